@@ -1,0 +1,112 @@
+"""A Program as one array of integers, in the layout that both the Numba and the CUDA kernels read.
+
+Merge:  left, right, target, bits, summed, left offset, right offset, signs,
+        then the left columns, the right columns and the form's rows, bits + summed of each.
+Pass:   source, target, bits, tile bits, hadamards, whether to rescale, whether to measure,
+        then two accesses, the load and the store.
+Access: offset, turns, signs, then the addresses, the slots and the form's rows, `bits` of each.
+
+A kernel that writes a table records in `scales[table, member]` the power of two of its largest entries, plus
+`SCALE_BIAS`, or 0 for a table of zeros. The kernel that reads the table divides that out. A product neither
+measures nor divides: its reader divides by the scales of both factors. Nothing needs a pass of its own.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpurw.program.layout import Layout
+from gpurw.program.passes import Access, split_into_passes
+from gpurw.program.steps import DirectMerge, FrameChange, Product, Program, Step, is_small
+
+MERGE_HEADER, PASS_HEADER, ACCESS_HEADER = 8, 7, 3
+SCALE_BIAS = 1024
+
+
+class Merges(NamedTuple):
+    """`count` direct merges, one after another from `start` in the code. Only small ones come more than one."""
+
+    start: int
+    count_: int
+    step: DirectMerge  # the last of them
+
+
+class TilePass(NamedTuple):
+    start: int
+    target: int
+    bits: int
+    tile_bits: int
+
+
+Call: TypeAlias = Merges | TilePass | Product
+
+
+@dataclass(frozen=True)
+class Encoded:
+    code: NDArray[np.int64]
+    constant_calls: list[Call]
+    varying_calls: list[Call]
+
+
+def encode(program: Program, tile_bits: int, run_bits: int) -> Encoded:
+    code: list[int] = []
+    constant = _calls(program, program.steps[: program.constant_steps], code, tile_bits, run_bits)
+    varying = _calls(program, program.steps[program.constant_steps :], code, tile_bits, run_bits)
+    return Encoded(np.array(code, np.int64), constant, varying)
+
+
+def _calls(program: Program, steps: tuple[Step, ...], code: list[int], tile_bits: int, run_bits: int) -> list[Call]:
+    calls: list[Call] = []
+    for step in steps:
+        bits = program.bits[step.target]
+        if isinstance(step, DirectMerge):
+            previous = calls[-1] if calls else None
+            if is_small(step) and isinstance(previous, Merges) and is_small(previous.step):
+                calls[-1] = Merges(previous.start, previous.count_ + 1, step)
+            else:
+                calls.append(Merges(len(code), 1, step))
+            code += (step.left, step.right, step.target, bits, step.summed, step.left_offset, step.right_offset)
+            code += (step.form.signs, *step.left_columns, *step.right_columns, *step.form.rows)
+        elif isinstance(step, FrameChange):
+            passes = split_into_passes(step, tile_bits, run_bits)
+            for i, (load, hadamards, store) in enumerate(passes):
+                calls.append(TilePass(len(code), step.target, bits, len(load.slots)))
+                code += (step.target if i else step.source, step.target, bits, len(load.slots), hadamards)
+                code += (int(i == 0), int(i == len(passes) - 1), *_access(load), *_access(store))
+        else:
+            calls.append(step)
+    return calls
+
+
+def _access(access: Access) -> tuple[int, ...]:
+    padding = (0,) * (len(access.addresses) - len(access.slots))
+    return (
+        access.offset,
+        access.turns,
+        access.form.signs,
+        *access.addresses,
+        *access.slots,
+        *padding,
+        *access.form.rows,
+    )
+
+
+def table_directory(program: Program, layout: Layout, batch: int) -> NDArray[np.int64]:
+    """For each table: its address, its stride between batch members, and the two rows of `scales` that apply to it."""
+    varies, offsets = np.array(program.varies), np.array(layout.offsets)
+    addresses = np.where(varies, layout.constant_entries + batch * offsets, offsets)
+    rows = np.arange(len(offsets))
+    directory = np.stack([addresses, varies << np.array(program.bits), rows, 0 * rows], axis=1)  # Row 0 stays zero.
+    for step in program.steps:
+        if isinstance(step, Product):
+            directory[step.target, 2:] = step.sources
+    return directory.astype(np.int64)
+
+
+def divided_out(scales: Any, directory: NDArray[np.int64], program: Program) -> Any:
+    """For each batch member, the power of two by which the kernels have divided the result."""
+    exponents = scales[: len(program.bits)] - SCALE_BIAS * (scales[: len(program.bits)] != 0)
+    first, second = directory[program.result, 2:].tolist()
+    return exponents.sum(axis=0, dtype=np.int64) - exponents[first] - exponents[second]

@@ -1,0 +1,158 @@
+"""The CPU backend: Numba kernels and BLAS, on threads of our own.
+
+BLAS is held to one thread and its products are split among ours, since two pools would compete for the cores.
+"""
+
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpurw.backends import cpu_kernels
+from gpurw.backends.arena import Arena
+from gpurw.backends.encoding import Encoded, Merges, TilePass, encode
+from gpurw.program.layout import Layout
+from gpurw.program.steps import Product, Program
+
+TILE_BYTES = 1 << 18
+RUN_BYTES = 1 << 8
+_LEAST_SHARED_WORK = 1 << 17
+"""Fewer terms than this take less time than handing them to another thread."""
+_CACHED_ENTRIES = 1 << 18
+"""A Program that needs no more than this runs whole on each thread, for a few batch members at a time."""
+
+
+class NumpyRunner:
+    """Runs one Program on batches of up to `batch` members."""
+
+    def __init__(self, program: Program, layout: Layout, dtype: Any, batch: int, threads: int) -> None:
+        itemsize = np.dtype(dtype).itemsize
+        encoded = encode(program, (TILE_BYTES // itemsize).bit_length() - 1, (RUN_BYTES // itemsize).bit_length() - 1)
+        self._team = _Team(threads)
+        self._uses_blas = any(isinstance(step, Product) for step in program.steps)
+        if batch >= threads and layout.entries(1) <= _CACHED_ENTRIES:
+            share = max(1, min(batch // threads, _CACHED_ENTRIES // max(1, layout.varying_entries)))
+            self._arenas = [_CpuArena(program, layout, encoded, dtype, share, _Team(1)) for _ in range(threads)]
+        else:
+            self._arenas = [_CpuArena(program, layout, encoded, dtype, batch, self._team)]
+
+    def run(self, weights: NDArray[np.complex128], tick: Callable[[float], None]) -> tuple[Any, NDArray[np.int64]]:
+        """Tables (members, entries), valid until the next run, and their powers of two."""
+        members, first = len(weights), self._arenas[0]
+        with _single_threaded_blas() if self._uses_blas else nullcontext():
+            if members <= first.batch:
+                return first.run(weights, tick)
+            tables = np.empty((members, 1 << first.program.bits[-1]), first.entries.dtype)
+            exponents = np.empty(members, np.int64)
+
+            def run_share(part: int, parts: int) -> None:
+                for start in range(part * first.batch, members, parts * first.batch):
+                    chunk = slice(start, start + first.batch)
+                    tables[chunk], exponents[chunk] = self._arenas[part].run(weights[chunk], lambda _: None)
+
+            self._team.share(run_share, len(self._arenas))
+        tick(1.0)
+        return tables, exponents
+
+
+class _Team:
+    """The calling thread, and helpers that start when first needed and end with this object."""
+
+    def __init__(self, threads: int) -> None:
+        self.threads = threads
+        self._helpers = ThreadPoolExecutor(threads - 1, "gpurw") if threads > 1 else None
+
+    def parts_for(self, work: int) -> int:
+        return max(1, min(self.threads, 2 * work // _LEAST_SHARED_WORK))
+
+    def share(self, task: Callable[[int, int], None], parts: int) -> None:
+        futures = [self._helpers.submit(task, part, parts) for part in range(1, parts)] if self._helpers else []
+        try:
+            task(0, parts)
+        finally:
+            for future in futures:
+                future.result()
+
+
+class _CpuArena(Arena):
+    def __init__(self, program: Program, layout: Layout, encoded: Encoded, dtype: Any, batch: int, team: _Team) -> None:
+        super().__init__(np, program, layout, encoded, dtype, batch, spare_rows=team.threads)
+        self._team = team
+        self._tiles = self.allocate(team.threads * TILE_BYTES // self.entries.itemsize, dtype).reshape(team.threads, -1)
+
+    def allocate(self, entries: int, dtype: Any) -> Any:
+        """Aligned to cache lines, which NumPy does not promise."""
+        raw = np.empty(entries * np.dtype(dtype).itemsize + 256, np.uint8)
+        start = -raw.ctypes.data % 256
+        return raw[start : start + len(raw) - 256].view(dtype)
+
+    def merge(self, call: Merges, members: int) -> None:
+        def task(part: int, parts: int) -> None:
+            arguments = self.entries, self.encoded.code, call.start, call.count_, self.directory, self.scales
+            cpu_kernels.run_merges(*arguments, members, part, parts)
+
+        self._share(task, members << len(call.step.left_columns) if call.count_ == 1 else 0, call.step.target)
+
+    def tile_pass(self, call: TilePass, members: int) -> None:
+        def task(part: int, parts: int) -> None:
+            arguments = self.entries, self.encoded.code, call.start, self._tiles[part], self.directory, self.scales
+            cpu_kernels.run_pass(*arguments, members, part, parts)
+
+        self._share(task, members << call.bits, call.target)
+
+    def _share(self, task: Callable[[int, int], None], work: int, target: int) -> None:
+        parts = self._team.parts_for(work)
+        self._team.share(task, parts)
+        if parts > 1:
+            measured = self.scales[len(self.directory) :]
+            self.scales[target] = measured.max(axis=0)
+            measured[:] = 0
+
+    def multiply(self, left: Any, right: Any, target: Any) -> None:
+        """Split along the first of members, groups and then the longer side of the matrices that divides well."""
+        parts = self._team.parts_for(target.size * left.shape[3] // 8)
+        sides = (2, 3) if target.shape[2] >= target.shape[3] else (3, 2)
+        axis = next(
+            (a for a in (0, 1, *sides) if target.shape[a] % parts == 0 or target.shape[a] > 8 * parts), sides[0]
+        )
+
+        def task(part: int, parts: int) -> None:
+            length = target.shape[axis]
+            share = (slice(None),) * axis + (slice(length * part // parts, length * (part + 1) // parts),)
+            factors = [
+                factor if axis == summed or factor.shape[axis] < length else factor[share]
+                for factor, summed in ((left, 3), (right, 2))
+            ]
+            np.matmul(factors[0], factors[1], out=target[share])
+
+        self._team.share(task, parts)
+
+
+@cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+_blas_lock = threading.Lock()
+_blas_limits: list[Any] = []
+
+
+@contextmanager
+def _single_threaded_blas() -> Iterator[None]:
+    """The setting is the process's, so of runs that overlap, the last to end restores what the first found."""
+    with _blas_lock:
+        _blas_limits.append(_blas_limits[0] if _blas_limits else _blas().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            limit = _blas_limits.pop()
+            if not _blas_limits:
+                limit.restore_original_limits()

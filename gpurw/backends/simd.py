@@ -1,0 +1,114 @@
+"""Short vectors for the CPU kernels. LLVM does not vectorise loops that gather, so these spell the vectors out.
+
+The functions take one-dimensional complex arrays and unchecked indices. They use no particular instruction set.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+_FLAGS = ("contract", "nsz")
+
+
+class _Lanes(types.Type):
+    """`count` complex numbers in one register, real and imaginary parts interleaved."""
+
+    def __init__(self, real: Any, count: int) -> None:
+        self.real, self.count = real, count
+        super().__init__(name=f"Lanes({real}, {count})")
+
+
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: _Lanes) -> None:
+        super().__init__(manager, lanes, ir.VectorType(manager.lookup(lanes.real).get_value_type(), 2 * lanes.count))
+
+
+def _pointer(target: Any, builder: Any, array_type: Any, array: Any, index: Any, lanes: _Lanes) -> Any:
+    data = target.make_array(array_type)(target, builder, array).data
+    return builder.bitcast(builder.gep(data, [index]), target.get_value_type(lanes).as_pointer())
+
+
+def _loader(count: int) -> Any:
+    @intrinsic
+    def load(_context: Any, array: Any, index: Any) -> Any:
+        lanes = _Lanes(array.dtype.underlying_float, count)
+
+        def generate(target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+            return builder.load(_pointer(target, builder, array, *arguments, lanes), align=4)
+
+        return lanes(array, types.int64), generate
+
+    return load
+
+
+load_one, load_four = _loader(1), _loader(4)
+
+
+@intrinsic
+def store(_context: Any, array: Any, index: Any, lanes: Any) -> Any:
+    def generate(target: Any, builder: Any, _signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _pointer(target, builder, array, arguments[0], arguments[1], lanes), align=4)
+
+    return types.void(array, types.int64, lanes), generate
+
+
+def _elementwise(operation: str) -> Any:
+    @intrinsic
+    def apply(_context: Any, first: Any, second: Any) -> Any:
+        def generate(_target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+            return getattr(builder, operation)(*arguments, flags=_FLAGS)
+
+        return first(first, second), generate
+
+    return apply
+
+
+add, subtract, times_parts = _elementwise("fadd"), _elementwise("fsub"), _elementwise("fmul")
+
+
+def _shuffler(real_from: int, imaginary_from: int) -> Any:
+    @intrinsic
+    def shuffle(_context: Any, lanes: Any) -> Any:
+        def generate(_target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+            order = [2 * i + part for i in range(lanes.count) for part in (real_from, imaginary_from)]
+            mask = ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order)
+            return builder.shuffle_vector(arguments[0], arguments[0], mask)
+
+        return lanes(lanes), generate
+
+    return shuffle
+
+
+swap_parts, real_twice, imaginary_twice = _shuffler(1, 0), _shuffler(0, 0), _shuffler(1, 1)
+
+
+@intrinsic
+def larger_parts(_context: Any, largest: Any, lanes: Any) -> Any:
+    """The larger of `largest` and the absolute value of `lanes`, part by part."""
+
+    def generate(_target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        vector = arguments[1].type
+        name = f"llvm.fabs.v{vector.count}f{lanes.real.bitwidth}"
+        absolute = builder.call(
+            cgutils.get_or_insert_function(builder.module, ir.FunctionType(vector, [vector]), name), [arguments[1]]
+        )
+        return builder.select(builder.fcmp_ordered(">", arguments[0], absolute), arguments[0], absolute)
+
+    return largest(largest, lanes), generate
+
+
+@intrinsic
+def prefetch(_context: Any, array: Any, index: Any) -> Any:
+    def generate(target: Any, builder: Any, _signature: Any, arguments: Any) -> None:
+        data = target.make_array(array)(target, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, word(0), word(3), word(1)])  # for reading, to keep, of data
+
+    return types.void(array, types.int64), generate

@@ -1,0 +1,1 @@
+"""Internal: rank decompositions, what they cost, and the search for cheap ones."""

@@ -1,0 +1,176 @@
+"""Simulated annealing over tree rotations.
+
+A rotation turns ((a, b), x) into ((a, x), b) and so changes one cut. Its rank follows from the matrices of `Cuts`
+at the two nodes, so a move never looks at the graph and costs the same however large that is.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpurw.decomposition.cost import PRODUCT, Costs, best_merge
+from gpurw.decomposition.cuts import MAX_RANK, Cuts, Words, count_bell_pairs
+from gpurw.decomposition.tree import Tree, sorted_tree
+from gpurw.gf2.words import count_ones, kernel, lowest_one
+
+Floats = NDArray[np.float64]
+
+
+def anneal(cuts: Cuts, costs: Costs, seconds: float, betas: tuple[float, float], seed: int, share: float = 0.0) -> Tree:
+    """The cheapest tree met while the inverse temperature rises through `betas`.
+
+    `seconds` is turned into a count of elementary operations, so the result depends on the arguments alone.
+    """
+    state = cuts.tree.copy(), cuts.ranks.copy(), cuts.up.copy(), cuts.across.copy()
+    best = _anneal(*state, cuts.bell_pairs, costs, seconds * 1e9, betas[0], betas[1], seed, share)
+    return sorted_tree(best, 2 * len(best))
+
+
+@kernel
+def _next_random(state: int) -> int:
+    """A step of Marsaglia's 64-bit xorshift."""
+    state ^= state << 13
+    state ^= (state >> 7) & 0x1FFFFFFFFFFFFFF
+    return state ^ (state << 17)
+
+
+@kernel
+def _anneal(
+    tree: Words, ranks: Words, up: Words, across: Words, bell_pairs: Words,
+    costs: Costs, budget: float, first_beta: float, last_beta: float, seed: int, share: float,
+) -> Words:  # fmt: skip
+    leaves = len(tree) + 1
+    parent, times = np.zeros(2 * leaves, np.int64), np.zeros(2 * leaves, np.float64)
+    for i in range(leaves - 1):
+        left, right = tree[i, 0], tree[i, 1]
+        parent[left] = parent[right] = leaves + i
+        times[leaves + i] = best_merge(ranks[left], ranks[right], ranks[leaves + i], bell_pairs[i], costs)[0]
+    best, best_total = tree.copy(), np.inf
+    scratch = np.zeros((14, 2 * MAX_RANK), np.int64)
+    random, work = seed * 2 + 0x1E3779B97F4A7C15, 0.0
+    while True:
+        total = 0.0
+        for time in times:
+            total += time
+        if total < best_total:
+            best, best_total = tree.copy(), total
+        if work >= budget or leaves < 3:
+            return best
+        beta = first_beta * math.exp(math.log(last_beta / first_beta) * work / budget)
+        for _ in range(leaves):
+            random = _next_random(random)
+            node = leaves + ((random & 0x7FFFFFFF) * (leaves - 2) >> 31)
+            side = random >> 31 & 1
+            uniform = ((random >> 32 & 0xFFFFFF) + 1) / 0x1000000
+            floor = share * total
+            allowed = (times[node] + times[parent[node]] + floor) * math.exp(-math.log(uniform) * 0.693 / beta) - floor
+            work += _try_rotation(tree, parent, ranks, up, across, times, node, side, allowed, costs, scratch)
+
+
+@kernel
+def _try_rotation(
+    tree: Words, parent: Words, ranks: Words, up: Words, across: Words, times: Floats,
+    node: int, side: int, allowed: float, costs: Costs, scratch: Words,
+) -> float:  # fmt: skip
+    """Swap one child of `node` with its sibling if the two nodes then take at most `allowed`. Returns the work."""
+    leaves, above = len(tree) + 1, parent[node]
+    position = np.int64(tree[above - leaves, 0] == node)
+    stays, leaving, coming = tree[node - leaves, side], tree[node - leaves, 1 - side], tree[above - leaves, position]
+    stays_rank, leaving_rank, coming_rank, outer_rank = ranks[stays], ranks[leaving], ranks[coming], ranks[above]
+    count = stays_rank + coming_rank
+    work = 60.0 + 6.0 * count + 0.25 * count * count + 0.5 * leaving_rank * coming_rank
+
+    # One row for each representative of the new node's children: its neighbours in `leaving`, and beyond `above`.
+    to_leaving, to_outside, coordinates, stays_across, leaving_up = (
+        scratch[4],
+        scratch[5],
+        scratch[6],
+        scratch[7],
+        scratch[8],
+    )
+    new_across, new_up, near, far = scratch[9], scratch[10], scratch[11], scratch[12]
+    for i in range(stays_rank):
+        outside = sibling = 0
+        rest = up[stays, i]
+        while rest:
+            outside ^= up[node, lowest_one(rest)]
+            sibling ^= across[node, lowest_one(rest)]
+            rest &= rest - 1
+        to_leaving[i], to_outside[i], stays_across[i] = across[stays, i], outside, sibling
+    for i in range(coming_rank):
+        row = 0
+        for j in range(leaving_rank):
+            row |= (count_ones(up[leaving, j] & across[coming, i]) & 1) << j
+        to_leaving[stays_rank + i], to_outside[stays_rank + i] = row, up[coming, i]
+
+    for i in range(count):
+        near[i], far[i], coordinates[i] = to_leaving[i], to_outside[i], 0
+    rank = 0
+    for i in range(count):
+        near_row, far_row = near[i], far[i]
+        if near_row | far_row:
+            near_pivot = near_row & -near_row
+            far_pivot = 0 if near_row else far_row & -far_row
+            tracked = coordinates[i] ^ (1 << rank)
+            for j in range(np.uint64(i + 1), np.uint64(count)):  # Unsigned and without branches, so that it vectorises.
+                hit = -np.int64(((near[j] & near_pivot) | (far[j] & far_pivot)) != 0)
+                near[j] ^= near_row & hit
+                far[j] ^= far_row & hit
+                coordinates[j] ^= tracked & hit
+            coordinates[i], new_across[rank], new_up[rank] = 1 << rank, to_leaving[i], to_outside[i]
+            rank += 1
+            if rank > up.shape[1]:
+                return work
+
+    # Most moves fail on ranks alone. Bell pairs matter only to a product, and are counted last.
+    lower_time, lower_way = best_merge(
+        stays_rank, coming_rank, rank, max(0, max(stays_rank, coming_rank) - rank), costs
+    )
+    upper_time, upper_way = best_merge(
+        rank, leaving_rank, outer_rank, max(0, max(rank, leaving_rank) - outer_rank), costs
+    )
+    if lower_time + upper_time > allowed:
+        return work
+    if lower_way == PRODUCT:
+        work += 30.0 + 0.4 * count * count
+        pairs = count_bell_pairs(coordinates, stays_rank, coordinates[stays_rank:], coming_rank, stays_across, scratch)
+        lower_time = best_merge(stays_rank, coming_rank, rank, pairs, costs)[0]
+        if lower_time + upper_time > allowed:
+            return work
+    for i in range(leaving_rank):
+        leaving_up[i] = 0
+        rest = up[leaving, i]
+        while rest:
+            leaving_up[i] ^= up[node, lowest_one(rest)]
+            rest &= rest - 1
+    if upper_way == PRODUCT:
+        work += 30.0 + 0.4 * (rank + leaving_rank) ** 2
+        pairs = count_bell_pairs(new_up, rank, leaving_up, leaving_rank, new_across, scratch)
+        upper_time = best_merge(rank, leaving_rank, outer_rank, pairs, costs)[0]
+        if lower_time + upper_time > allowed:
+            return work
+
+    for i in range(stays_rank):
+        up[stays, i], across[stays, i] = coordinates[i], stays_across[i]
+    for i in range(coming_rank):
+        up[coming, i] = coordinates[stays_rank + i]
+    for i in range(rank):
+        up[node, i], across[node, i] = new_up[i], new_across[i]
+    for i in range(leaving_rank):
+        up[leaving, i] = leaving_up[i]
+    _transpose(across, stays, stays_rank, coming, coming_rank)
+    _transpose(across, node, rank, leaving, leaving_rank)
+    tree[node - leaves, 1 - side], tree[above - leaves, position] = coming, leaving
+    parent[coming], parent[leaving] = node, above
+    ranks[node], times[node], times[above] = rank, lower_time, upper_time
+    return work + 20.0 + 0.5 * (stays_rank * coming_rank + rank * leaving_rank)
+
+
+@kernel
+def _transpose(across: Words, node: int, rank: int, sibling: int, sibling_rank: int) -> None:
+    for j in range(sibling_rank):
+        row = 0
+        for i in range(rank):
+            row |= (across[node, i] >> j & 1) << i
+        across[sibling, j] = row

@@ -1,0 +1,71 @@
+"""The predicted time of a merge, and which way of merging is quickest."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpurw.decomposition.cuts import Cuts
+from gpurw.gf2.words import kernel
+
+AS_THEY_ARE, REFRAME_LARGER, PRODUCT = range(3)
+"""The ways to merge: the paper's first convolution; its second or third; and a batched matrix product."""
+
+NO_CAP = 1000.0
+_CACHED_RANK = 15
+"""A direct merge reads its smaller table in no order, which is slow once that is too large for a cache."""
+
+
+class Costs(NamedTuple):
+    """A backend's constants, in nanoseconds for one evaluation."""
+
+    term: float  # a term of a direct merge
+    entry: float  # writing an entry of a merge's result
+    frame: float  # an entry of a frame change
+    multiplication: float  # a complex multiplication in a matrix product
+    step: float  # any merge, however small
+    launch: float  # the fixed cost of a frame change or a product
+    rank_cap: float = NO_CAP  # each rank above this doubles a node's cost, as the slice that it needs would
+
+
+@kernel
+def best_merge(left: int, right: int, rank: int, bell_pairs: int, costs: Costs) -> tuple[float, int]:
+    """The time and the way to merge tables of ranks `left` and `right` into one of rank `rank`."""
+    small, large, result = _power(min(left, right)), _power(max(left, right)), _power(rank)
+    term = costs.term if min(left, right) <= _CACHED_RANK else 4 * costs.term
+    time, way = term * small * large, AS_THEY_ARE
+    reframed = term * small * result + costs.frame * large + costs.launch
+    if reframed < time:
+        time, way = reframed, REFRAME_LARGER
+    product = costs.multiplication * result * _power(bell_pairs) + costs.frame * (small + large) + 3 * costs.launch
+    if product < time:
+        time, way = product, PRODUCT
+    time += costs.entry * result + costs.step
+    excess = max(left, right, rank) - int(costs.rank_cap)
+    return time * _power(excess) if excess > 0 else time, way
+
+
+_POWERS = np.exp2(np.arange(301.0))
+
+
+@kernel
+def _power(exponent: int) -> float:
+    """2^exponent, saturating where a cube of it would overflow."""
+    return _POWERS[min(exponent, 300)]
+
+
+@kernel
+def _merge_all(ranks: NDArray[np.int64], costs: Costs, times: NDArray[np.float64], ways: NDArray[np.int64]) -> None:
+    for i in range(len(times)):
+        times[i], ways[i] = best_merge(ranks[0, i], ranks[1, i], ranks[2, i], ranks[3, i], costs)
+
+
+def merges(cuts: Cuts, costs: Costs) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
+    """For each inner node, the nanoseconds that its merge takes and the way to make it."""
+    times, ways = np.empty(len(cuts.tree)), np.empty(len(cuts.tree), np.int64)
+    _merge_all(np.array([*cuts.node_ranks(), cuts.bell_pairs]), costs, times, ways)
+    return times, ways
+
+
+def seconds(cuts: Cuts, costs: Costs) -> float:
+    return float(merges(cuts, costs)[0].sum()) * 1e-9

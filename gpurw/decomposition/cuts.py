@@ -1,0 +1,219 @@
+"""The rank of every cut of a tree, and the small matrices that link neighbouring cuts."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpurw.decomposition.tree import Skeleton, Tree
+from gpurw.gf2.words import count_ones, kernel, lowest_one
+
+Words = NDArray[np.int64]
+
+MAX_RANK = 62
+"""The matrices keep a row in one word. Wider trees, which nothing could contract, get their ranks alone."""
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """A tree with its cuts. Each node has `ranks[node]` representatives, whose rows span the cut's matrix.
+
+    For representative i of a node, `up[node, i]` writes its row beyond the parent's subtree in the parent's
+    representatives, and `across[node, i]` marks its neighbours among the sibling's. The root's `up` marks ports.
+    `bell_pairs[j]` is the number shared by the children of inner node j: its merge sums over 2 to that power.
+    """
+
+    tree: Tree
+    ranks: Words
+    up: Words
+    across: Words
+    bell_pairs: Words
+
+    @property
+    def width(self) -> int:
+        return int(self.ranks.max())
+
+    def node_ranks(self) -> tuple[Words, Words, Words]:
+        """For each inner node, the ranks of its two children and its own."""
+        return self.ranks[self.tree[:, 0]], self.ranks[self.tree[:, 1]], self.ranks[len(self.tree) + 1 :]
+
+    def node_log2_multiplications(self) -> Words:
+        return self.node_ranks()[2] + self.bell_pairs
+
+    def log2_multiplications(self) -> float:
+        """With every merge as a batched matrix product."""
+        return _log2_sum(self.node_log2_multiplications())
+
+    def log2_paper_flops(self) -> float:
+        """The paper's count: 2^(the two smallest ranks) at each node of the unrooted tree."""
+        ranks = np.array(self.node_ranks())
+        exponents = ranks.sum(axis=0) - ranks.max(axis=0)
+        return _log2_sum(exponents[:-1] if len(exponents) > 1 and not self.ranks[-1] else exponents)
+
+
+def _log2_sum(exponents: Words) -> float:
+    return float(exponents.max() + np.log2(np.exp2(exponents - exponents.max()).sum()))
+
+
+def measure(skeleton: Skeleton, tree: Tree, give_up_above: int = 1 << 40) -> Cuts | None:
+    """The cuts of `tree`, or None as soon as one has a rank above `give_up_above`."""
+    nodes = 2 * skeleton.leaves - 1
+    for capacity in (16, MAX_RANK) if nodes > 4096 else (MAX_RANK,):  # Huge trees are mostly narrow.
+        ranks, bell_pairs = np.zeros(nodes, np.int64), np.zeros(len(tree), np.int64)
+        up, across = np.zeros((2, nodes, capacity), np.int64)
+        limit = give_up_above if capacity == MAX_RANK else min(capacity - 2, give_up_above)
+        if _measure(skeleton.starts, skeleton.neighbours, skeleton.ports, tree, limit, ranks, up, across, bell_pairs):
+            return Cuts(tree, ranks, up, across, bell_pairs)
+    return None
+
+
+def cuts_of(skeleton: Skeleton, tree: Tree) -> Cuts:
+    cuts = measure(skeleton, tree)
+    assert cuts is not None
+    return cuts
+
+
+@kernel
+def _leaf_ranges(tree: Words, ports: int) -> tuple[Words, Words]:
+    """Lay the leaves out so that each subtree is a range; return each node's first position and its length."""
+    leaves = len(tree) + 1
+    first, length = np.zeros(2 * leaves + ports, np.int64), np.zeros(2 * leaves + ports, np.int64)
+    for leaf in range(leaves):
+        length[leaf] = 1
+    for i in range(leaves - 1):
+        length[leaves + i] = length[tree[i, 0]] + length[tree[i, 1]]
+    for i in range(leaves - 2, -1, -1):
+        first[tree[i, 0]] = first[leaves + i]
+        first[tree[i, 1]] = first[leaves + i] + length[tree[i, 0]]
+    return first, length
+
+
+@kernel
+def _measure(
+    starts: Words, neighbours: Words, ports: int, tree: Words, limit: int,
+    ranks: Words, up: Words, across: Words, bell_pairs: Words,
+) -> bool:  # fmt: skip
+    """Fill the fields of `Cuts` from the leaves up. A node's representatives are chosen among its children's."""
+    leaves, capacity = len(tree) + 1, up.shape[1]
+    first, length = _leaf_ranges(tree, ports)
+    # A node's representatives sit at the front of its range of `chosen`.
+    chosen, candidates = np.zeros(leaves, np.int64), np.zeros(leaves, np.int64)
+    slot, column, column_owner = np.zeros((3, leaves + ports), np.int64)
+    for leaf in range(leaves):
+        chosen[first[leaf]] = leaf
+        ranks[leaf] = starts[leaf + 1] > starts[leaf]
+    scratch = np.zeros((4, 2 * MAX_RANK), np.int64)
+    for node in range(leaves, 2 * leaves - 1):
+        left, right = tree[node - leaves, 0], tree[node - leaves, 1]
+        from_left, count = ranks[left], ranks[left] + ranks[right]
+        low, high = first[node], first[node] + length[node]
+        narrow = ranks[left] <= capacity and ranks[right] <= capacity
+        for i in range(count):
+            candidates[i] = chosen[low + i] if i < from_left else chosen[first[right] + i - from_left]
+            slot[candidates[i]] = i + 1
+
+        # Number the outside neighbours, so that the matrix is as small as the neighbourhood and not as the graph.
+        columns = 0
+        for i in range(count):
+            for edge in range(starts[candidates[i]], starts[candidates[i] + 1]):
+                other = neighbours[edge]
+                if other >= leaves or not low <= first[other] < high:
+                    if column_owner[other] != node:
+                        column_owner[other], column[other] = node, columns
+                        columns += 1
+                elif narrow and i < from_left < slot[other]:
+                    j = slot[other] - 1 - from_left
+                    across[left, i] |= 1 << j
+                    across[right, j] |= 1 << i
+        words = (columns + 63) >> 6
+        matrix = np.zeros((count, words + 1), np.int64)  # The last word tracks each row in the new representatives.
+        for i in range(count):
+            slot[candidates[i]] = 0
+            for edge in range(starts[candidates[i]], starts[candidates[i] + 1]):
+                if column_owner[neighbours[edge]] == node:
+                    matrix[i, column[neighbours[edge]] >> 6] |= 1 << (column[neighbours[edge]] & 63)
+
+        rank = 0
+        for i in range(count):
+            if _eliminate_below(matrix, i, words, 1 << (rank & 63)):
+                chosen[low + rank] = candidates[i]
+                matrix[i, words] = 1 << (rank & 63)
+                rank += 1
+            if narrow:
+                up[left if i < from_left else right, i if i < from_left else i - from_left] = matrix[i, words]
+        ranks[node] = rank
+        if rank > limit:
+            return False
+        if narrow and rank <= capacity:
+            bell_pairs[node - leaves] = count_bell_pairs(
+                up[left], ranks[left], up[right], ranks[right], across[left], scratch
+            )
+        else:
+            bell_pairs[node - leaves] = (count - rank) // 2  # an upper bound
+    root = 2 * leaves - 2
+    for i in range(min(ranks[root], capacity)):
+        for edge in range(starts[chosen[i]], starts[chosen[i] + 1]):
+            if neighbours[edge] >= leaves:
+                up[root, i] |= 1 << (neighbours[edge] - leaves)
+    return True
+
+
+@kernel
+def _eliminate_below(matrix: Words, row: int, words: int, own_bit: int) -> bool:
+    """If `row` is not zero, clear its first one from all later rows, and say so."""
+    for word in range(words):
+        if matrix[row, word]:
+            pivot = matrix[row, word] & -matrix[row, word]
+            matrix[row, words] ^= own_bit
+            for later in range(row + 1, len(matrix)):
+                if matrix[later, word] & pivot:
+                    for i in range(word, words + 1):
+                        matrix[later, i] ^= matrix[row, i]
+            return True
+    return False
+
+
+@kernel
+def count_bell_pairs(
+    left_up: Words, left_rank: int, right_up: Words, right_rank: int, left_across: Words, scratch: Words
+) -> int:
+    """Half the rank of the commutation form on the stabilisers that two siblings share.
+
+    Those are the pairs (a, b) whose rows cancel outside the parent, and the form is a.M.b' + a'.M.b, with M the
+    adjacency between the siblings' representatives. `scratch` has shape (4, 2 * MAX_RANK).
+    """
+    count = left_rank + right_rank
+    rows, left_part, right_part, form = scratch[0], scratch[1], scratch[2], scratch[3]
+    for i in range(left_rank):  # `left_part` holds a.M, not a
+        rows[i], left_part[i], right_part[i] = left_up[i], left_across[i], 0
+    for i in range(right_rank):
+        rows[left_rank + i], left_part[left_rank + i], right_part[left_rank + i] = right_up[i], 0, 1 << i
+    shared = 0
+    for i in range(count):
+        row, left, right = rows[i], left_part[i], right_part[i]
+        if not row:
+            left_part[shared], right_part[shared] = left, right
+            shared += 1
+            continue
+        pivot = row & -row
+        for j in range(np.uint64(i + 1), np.uint64(count)):  # Unsigned and without branches, so that it vectorises.
+            hit = -np.int64((rows[j] & pivot) != 0)
+            rows[j] ^= row & hit
+            left_part[j] ^= left & hit
+            right_part[j] ^= right & hit
+    if shared < 2 or shared > 63:
+        return shared // 2
+    for i in range(shared):
+        form[i] = 0
+        for j in range(i):
+            bit = count_ones((left_part[i] & right_part[j]) ^ (left_part[j] & right_part[i])) & 1
+            form[i] |= bit << j
+            form[j] |= bit << i
+    rank = 0
+    for i in range(shared):
+        if form[i]:
+            rank += 1
+            position = lowest_one(form[i])
+            for j in range(i + 1, shared):
+                form[j] ^= form[i] & -(form[j] >> position & 1)
+    return rank // 2

@@ -1,0 +1,129 @@
+"""Turn a circuit into a diagram, reducing it as the gates stream in."""
+
+from collections.abc import Mapping, Sequence
+
+from gpurw.diagram import weights
+from gpurw.diagram.angles import Angle, FreeAngle, phase_factor, quarter_turns
+from gpurw.diagram.circuit import CZ, RZ, SWAP, Circuit, H, S, merge_rotations, split_phase
+from gpurw.diagram.diagram import Diagram, freeze
+from gpurw.diagram.graph import Graph, size
+from gpurw.diagram.reduce import Reducer
+
+_MOST_WIRES_TO_MERGE = 2048
+"""Merging rotations takes a tableau, whose size is quadratic in the wires."""
+
+
+def to_diagram(circuit: Circuit, fixed: Mapping[int, int] | None = None, opened: Sequence[int] = ()) -> Diagram:
+    """The amplitudes <bits|circuit|0...0>, with some output bits `fixed`, some `opened`, and the others given."""
+    builder = Builder(circuit)
+    ends = builder.finish_wires()
+    fixed = {**dict.fromkeys(range(circuit.qubits, circuit.wires), 0), **(fixed or {})}
+    for wire, bit in fixed.items():
+        builder.graph.multiply_weight(ends[wire], weights.literal(1 - bit, bit))
+    builder.reducer.release(ends[wire] for wire in sorted(fixed))
+    builder.reducer.finish()
+    taken = {*fixed, *opened}
+    return builder.freeze([ends[q] for q in opened], [ends[q] for q in range(circuit.qubits) if q not in taken])
+
+
+def to_operator_diagram(circuit: Circuit) -> Diagram:
+    """The circuit with its inputs, then its outputs, as given vertices. It is not folded, so it has a gflow."""
+    builder = Builder(circuit, open_inputs=True)
+    ends = builder.finish_wires()
+    builder.reducer.finish(fold=False)
+    return builder.freeze([], [*builder.inputs, *ends])
+
+
+class Builder:
+    """Keeps one held vertex at the end of each wire, and releases it when a Hadamard starts the next."""
+
+    def __init__(self, circuit: Circuit, *, open_inputs: bool = False) -> None:
+        if circuit.wires <= _MOST_WIRES_TO_MERGE:
+            circuit = merge_rotations(circuit)
+        self.graph = Graph()
+        self.reducer = Reducer(self.graph)
+        self.ends = [self.graph.add_vertex(wire) for wire in range(circuit.wires)]
+        self.inputs = list(self.ends) if open_inputs else []
+        self._hadamard_due = [True] * circuit.wires  # |0> is H applied to (1, 1) / sqrt(2)
+        self._angles: list[FreeAngle] = []
+        # A deep circuit reduces to a graph that is narrow but dense. Past this degree, every wire's end is kept as a
+        # wall between what came before and what comes after. The cut there has rank at most `wires` either way.
+        self._wall_degree = max(256, 8 * circuit.wires)
+        self._kept = set(self.inputs)
+        if open_inputs:
+            for wire in range(circuit.wires):
+                self._end(wire)
+                self._hadamard_due[wire] = True
+        else:
+            self.graph.scalar.half_powers -= circuit.wires
+        constant, self._free_phase = split_phase(circuit.phase)
+        self.graph.scalar.multiply(phase_factor(constant))
+        self._apply(circuit)
+
+    def _apply(self, circuit: Circuit) -> None:
+        graph, due = self.graph, self._hadamard_due
+        for kind, qubits, argument in circuit.gates:
+            if kind == H:
+                due[qubits[0]] ^= True
+            elif kind == SWAP:
+                first, second = qubits
+                self.ends[first], self.ends[second] = self.ends[second], self.ends[first]
+                due[first], due[second] = due[second], due[first]
+            elif kind == S:
+                end = self._end(qubits[0])
+                graph.turns[end] += argument
+            elif kind == CZ:
+                graph.toggle_edge(self._end(qubits[0]), self._end(qubits[1]))
+            elif kind == RZ:
+                self._rotate(qubits, argument)
+                if size(graph.rows[self.ends[qubits[0]]]) > self._wall_degree:
+                    self._build_wall()
+
+    def _end(self, wire: int) -> int:
+        """The vertex at the end of a wire, after any Hadamard that is due."""
+        old = self.ends[wire]
+        if not self._hadamard_due[wire]:
+            return old
+        self._hadamard_due[wire] = False
+        self.ends[wire] = new = self.graph.add_vertex(wire)
+        self.graph.toggle_edge(old, new)
+        self.graph.scalar.half_powers -= 1
+        if old not in self._kept:
+            self.reducer.release((old,))
+        return new
+
+    def _rotate(self, qubits: tuple[int, ...], angle: Angle) -> None:
+        graph = self.graph
+        ends = [self._end(wire) for wire in qubits]
+        if isinstance(angle, FreeAngle):
+            weight = weights.free_rotation(len(self._angles))
+            self._angles.append(angle)
+        elif len(ends) > 1:
+            weight = weights.rotation(angle)
+        elif (turns := quarter_turns(angle)) is not None:
+            graph.turns[ends[0]] += turns
+            graph.scalar.eighths -= turns
+            return
+        else:
+            graph.multiply_weight(ends[0], weights.rotation(angle))
+            return
+        gadget = graph.add_vertex(qubits[-1])
+        graph.set_weight(gadget, weight.hadamard())
+        graph.scalar.half_powers -= 2
+        for end in ends:
+            graph.toggle_edge(gadget, end)
+        self.reducer.release((gadget,))
+
+    def _build_wall(self) -> None:
+        self._kept.update(self.ends)
+        for wire in range(len(self.ends)):
+            if not self._hadamard_due[wire]:  # Step past the wall by H H.
+                self._hadamard_due[wire] = True
+                self._end(wire)
+                self._hadamard_due[wire] = True
+
+    def finish_wires(self) -> list[int]:
+        return [self._end(wire) for wire in range(len(self.ends))]
+
+    def freeze(self, open_: Sequence[int], given: Sequence[int]) -> Diagram:
+        return freeze(self.graph, open_, given, angles=tuple(self._angles), free_phase=self._free_phase)

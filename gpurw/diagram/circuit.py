@@ -1,0 +1,120 @@
+"""A unitary circuit as a flat list of five kinds of gate."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeAlias
+
+from gpurw.diagram.angles import Angle, AngleSum, FreeAngle, quarter_turns, substitute, total
+from gpurw.gf2.pauli import Pauli, Tableau
+
+H, CZ, SWAP, S, RZ = range(5)
+
+Gate: TypeAlias = tuple[int, tuple[int, ...], Any]
+"""(kind, qubits, argument). S is diag(1, i^argument); RZ is exp(-i argument/2 Z...Z) on one or more qubits."""
+
+_LOOK_BACK = 256
+"""How many rotations back `merge_rotations` looks. It bounds the time; the graph's folds find the rest."""
+
+
+@dataclass(frozen=True)
+class Circuit:
+    """Gates on `wires` qubits that start in 0. The first `qubits` are the user's; the rest are ancillas, and end in 0."""
+
+    qubits: int
+    wires: int
+    gates: Sequence[Gate]
+    phase: Angle = 0.0
+    parameters: tuple[str, ...] = ()
+    measured: dict[int, int] = field(default_factory=dict)  # classical bit -> the qubit finally measured into it
+    classical_bits: int = 0
+
+    def bound(self, values: Sequence[float]) -> "Circuit":
+        """The circuit with numbers in place of its parameters."""
+        lookup = dict(enumerate(values))
+        gates = [(kind, on, substitute(a, lookup) if kind == RZ else a) for kind, on, a in self.gates]
+        return replace(self, gates=gates, phase=substitute(self.phase, lookup), parameters=())
+
+    def couplings(self) -> dict[tuple[int, int], int]:
+        """How many gates act on each pair of qubits."""
+        counts: dict[tuple[int, int], int] = {}
+        for _, qubits, _ in self.gates:
+            for i in range(1, len(qubits)):
+                pair = (qubits[i - 1], qubits[i])
+                counts[pair] = counts.get(pair, 0) + 1
+        return counts
+
+
+def inverse(gates: Sequence[Gate]) -> list[Gate]:
+    return [(kind, qubits, -argument) for kind, qubits, argument in reversed(gates)]
+
+
+def is_rotation(gate: Gate) -> bool:
+    """Whether the gate is anything but Clifford."""
+    return gate[0] == RZ and (isinstance(gate[2], FreeAngle) or quarter_turns(gate[2]) is None)
+
+
+def apply_clifford(tableau: Tableau, gate: Gate) -> None:
+    kind, qubits, argument = gate
+    if kind == H:
+        tableau.hadamard(*qubits)
+    elif kind == CZ:
+        tableau.cz(*qubits)
+    elif kind == SWAP:
+        tableau.swap(*qubits)
+    else:
+        tableau.rotate(qubits, argument if kind == S else quarter_turns(argument) or 0)
+
+
+def rotations_at_front(circuit: Circuit) -> tuple[list[tuple[Pauli, Gate]], Tableau]:
+    """Write the circuit as rotations about Paulis, each with the gate it came from, followed by one Clifford."""
+    tableau = Tableau(circuit.wires)
+    rotations = []
+    for gate in circuit.gates:
+        if is_rotation(gate):
+            rotations.append((tableau.z_string(gate[1]), gate))
+        else:
+            apply_clifford(tableau, gate)
+    return rotations, tableau
+
+
+def merge_rotations(circuit: Circuit) -> Circuit:
+    """Add each rotation to the next one about the same Pauli, where all rotations between commute with it.
+
+    This undoes a circuit that is followed by its inverse however deep it is, which the graph's local rules cannot.
+    """
+    tableau = Tableau(circuit.wires)
+    gates: list[Gate | None] = list(circuit.gates)
+    live: list[tuple[Pauli, int, AngleSum | None] | None] = []  # axis, position in `gates`, and the sum so far
+    about: dict[tuple[int, int], list[int]] = {}  # positions in `live`, by axis
+    for position, gate in enumerate(circuit.gates):
+        if not is_rotation(gate):
+            apply_clifford(tableau, gate)
+            continue
+        axis, angle_sum = tableau.z_string(gate[1]), None
+        if isinstance(gate[2], FreeAngle):
+            live.append((axis, position, None))
+            continue
+        stack = about.setdefault((axis.x, axis.z), [])
+        earlier = live[stack[-1]] if stack and len(live) - stack[-1] <= _LOOK_BACK else None
+        if earlier and not any(other and axis.anticommutes(other[0]) for other in live[stack[-1] + 1 :]):
+            angle_sum = earlier[2] or AngleSum(circuit.gates[earlier[1]][2])
+            if earlier[0].phase != axis.phase:
+                angle_sum.negate()
+            angle_sum.add(gate[2])
+            gates[earlier[1]] = live[stack.pop()] = None
+            while live and live[-1] is None:
+                live.pop()
+            gates[position] = gate = (RZ, gate[1], angle_sum.value())
+        if is_rotation(gate):
+            stack.append(len(live))
+            live.append((axis, position, angle_sum))
+        else:
+            apply_clifford(tableau, gate)
+    return replace(circuit, gates=[gate for gate in gates if gate and (gate[0] != RZ or gate[2])])
+
+
+def split_phase(phase: Angle) -> tuple[float, Angle]:
+    """The constant part of a global phase, and the free part."""
+    if isinstance(phase, FreeAngle):
+        return phase.constant, total([phase, -phase.constant])
+    return phase, 0.0

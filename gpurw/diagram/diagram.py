@@ -1,0 +1,158 @@
+"""The reduced diagram as arrays, and the ways to derive another from it."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpurw.diagram import weights
+from gpurw.diagram.angles import Angle, FreeAngle
+from gpurw.diagram.graph import BLOCK_MASK, BLOCK_SHIFT, Graph, Row
+from gpurw.diagram.reduce import Reducer
+
+_BLOCK_BYTES = (1 << BLOCK_SHIFT) // 8
+
+
+@dataclass(frozen=True)
+class Diagram:
+    """A weighted graph whose vertices come in three runs: summed, open, and given.
+
+    Its value is a table over the open vertices, and depends on the bits at which the given vertices are set. Those
+    are the free output bits, then the `slices` slice bits, over which the caller sums. The summed and the open
+    vertices are the `leaves` of a tree.
+    """
+
+    starts: NDArray[np.int64]  # (vertices + 1,): where each vertex's neighbours begin
+    neighbours: NDArray[np.int32]
+    weights: NDArray[np.complex128]  # (vertices, 2, 2): [v, 0] * cos(a/2) + [v, 1] * sin(a/2) is the pair w_v
+    angle_indices: NDArray[np.int64]  # (vertices,): the index of a in `angles`, or -1 for a = 0
+    labels: NDArray[np.int64]  # (vertices,): names that survive rewriting, in time order
+    places: NDArray[np.int64]  # (vertices,): the qubit on which each vertex was made
+    open: int
+    given: int
+    slices: int
+    mantissa: complex
+    exponent: int
+    angles: tuple[FreeAngle, ...] = ()
+    free_phase: Angle = 0.0  # the part of the global phase that depends on parameters
+
+    @property
+    def leaves(self) -> int:
+        return len(self.labels) - self.given
+
+    @property
+    def outputs(self) -> int:
+        return self.given - self.slices
+
+    def sources(self) -> NDArray[np.int64]:
+        """For each entry of `neighbours`, the vertex whose neighbour it is."""
+        return np.repeat(np.arange(len(self.labels)), np.diff(self.starts))
+
+    def open_labels(self) -> list[int]:
+        return self.labels[self.leaves - self.open : self.leaves].tolist()
+
+    def given_labels(self) -> list[int]:
+        return self.labels[self.leaves :].tolist()
+
+
+def freeze(graph: Graph, open_: Sequence[int] = (), given: Sequence[int] = (), **fields: Any) -> Diagram:
+    """The graph as a Diagram, with the remaining `fields` as given."""
+    summed = sorted(set(graph.rows).difference(open_, given))
+    if not graph.scalar.mantissa:
+        for vertex in summed:
+            graph.delete(vertex)
+        summed = []
+    labels = [*summed, *open_, *given]
+    index = np.zeros(graph.next_label, np.int32)
+    index[labels] = np.arange(len(labels))
+    sources, targets = _edges([graph.rows[vertex] for vertex in labels])
+    vertex_weights = [graph.weight(vertex) for vertex in labels]
+    mantissa, exponent = graph.scalar.parts()
+    return Diagram(
+        starts=np.searchsorted(sources, np.arange(len(labels) + 1)),
+        neighbours=index[targets],
+        weights=np.array([(w.pair, w.sine_pair) for w in vertex_weights], np.complex128).reshape(-1, 2, 2),
+        angle_indices=np.array([w.angle for w in vertex_weights], np.int64),
+        labels=np.array(labels, np.int64),
+        places=np.array([graph.places[vertex] for vertex in labels], np.int64),
+        open=len(open_),
+        given=len(given),
+        mantissa=mantissa,
+        exponent=exponent,
+        **{"slices": 0, **fields},
+    )
+
+
+def _edges(rows: list[Row]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """For every member of every row, the row's position and the member."""
+    owners = np.repeat(np.arange(len(rows)), [len(row) for row in rows])
+    blocks = np.array([block for row in rows for block in row], np.int64)
+    packed = np.frombuffer(b"".join(bits.to_bytes(_BLOCK_BYTES, "little") for r in rows for bits in r.values()), "u1")
+    used = np.flatnonzero(packed)
+    byte, bit = np.nonzero(np.unpackbits(packed[used, None], axis=1, bitorder="little"))
+    entry, within = np.divmod(used[byte], _BLOCK_BYTES)
+    return owners[entry], (blocks[entry] << BLOCK_SHIFT) + 8 * within + bit
+
+
+def thaw(diagram: Diagram, zero_angles: Collection[int] = ()) -> Graph:
+    """The diagram as a graph again, every vertex held, and with the free angles `zero_angles` set to 0."""
+    graph = Graph()
+    graph.scalar.multiply(diagram.mantissa)
+    graph.scalar.half_powers += 2 * diagram.exponent
+    neighbours, starts = diagram.labels[diagram.neighbours].tolist(), diagram.starts.tolist()
+    records = (diagram.labels, diagram.places, diagram.weights, diagram.angle_indices)
+    for i, (label, place, (pair, sine_pair), angle) in enumerate(zip(*(r.tolist() for r in records), strict=True)):
+        row = graph.rows[graph.add_vertex(place, label)]
+        for other in neighbours[starts[i] : starts[i + 1]]:
+            row[other >> BLOCK_SHIFT] = row.get(other >> BLOCK_SHIFT, 0) | 1 << (other & BLOCK_MASK)
+        if angle < 0 or angle in zero_angles:
+            graph.set_weight(label, weights.literal(*pair))
+        else:
+            graph.set_weight(label, weights.Weight(tuple(pair), sine_pair=tuple(sine_pair), angle=angle))
+    return graph
+
+
+def _reduced(graph: Graph, parent: Diagram, open_: list[int], given: list[int], slices: int) -> Diagram:
+    """Reduce a thawed graph. Clifford vertices that `parent` kept on purpose stay, and so the graph stays sparse."""
+    summed = parent.leaves - parent.open
+    in_tree = np.bincount(parent.sources()[parent.neighbours < summed], minlength=summed)[:summed] > 0
+    pairs = parent.weights[:summed, 0]
+    clifford = (pairs[:, 0] == 1) & (pairs[:, 1] ** 4 == 1) & (parent.angle_indices[:summed] < 0)
+    kept = {v for v in parent.labels[:summed][in_tree & clifford].tolist() if v not in graph.weights}
+    reducer = Reducer(graph)
+    reducer.release(sorted(set(graph.rows).difference(open_, given, kept)))
+    reducer.finish()
+    return freeze(graph, open_, given, slices=slices, angles=parent.angles, free_phase=parent.free_phase)
+
+
+def with_outputs(diagram: Diagram, fixed: Mapping[int, int], opened: Sequence[int] = ()) -> Diagram:
+    """Set some outputs of an unsliced diagram to `fixed` bits, open those in `opened`, and leave the rest given."""
+    graph, outputs = thaw(diagram), diagram.given_labels()
+    for output, bit in fixed.items():
+        graph.multiply_weight(outputs[output], weights.literal(1 - bit, bit))
+    taken = {*fixed, *opened}
+    given = [label for output, label in enumerate(outputs) if output not in taken]
+    return _reduced(graph, diagram, [outputs[output] for output in opened], given, 0)
+
+
+def with_zero_angles(diagram: Diagram, zero_angles: Collection[int]) -> Diagram:
+    graph = thaw(diagram, zero_angles)
+    reduced = _reduced(graph, diagram, diagram.open_labels(), diagram.given_labels(), diagram.slices)
+    return replace(reduced, free_phase=0.0)
+
+
+def with_slice(diagram: Diagram, label: int, basis: str) -> Diagram:
+    """Make one more slice bit, by expanding the weight of a summed vertex in the eigenbasis of "X", "Y" or "Z"."""
+    graph = thaw(diagram)
+    bit = label
+    if basis != "Z":
+        # w[x] = sum_s c[s] p^x (-1)^(s x), with p = 1 or i. The new vertex is s, and x is left Clifford.
+        turns = int(basis == "Y")
+        bit = graph.add_vertex(graph.places[label])
+        graph.set_weight(bit, graph.weight(label).turned(-turns).hadamard())
+        graph.scalar.half_powers -= 2
+        graph.set_weight(label, weights.equatorial(turns))
+        graph.toggle_edge(label, bit)
+    return _reduced(graph, diagram, diagram.open_labels(), [*diagram.given_labels(), bit], diagram.slices + 1)

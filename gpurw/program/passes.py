@@ -1,0 +1,89 @@
+"""Split a frame change into passes over memory, each of which works on tiles that fit in a cache."""
+
+from typing import NamedTuple
+
+from gpurw.gf2.forms import Form
+from gpurw.gf2.linear import Span, ascending_basis, combine, invert, low_mask, unit_vectors
+from gpurw.program.steps import FrameChange
+
+
+class Access(NamedTuple):
+    """How a pass reads or writes. A position p counts through a tile in its low bits, and over tiles in the rest.
+
+    Entry `offset` xor the `addresses` that p selects goes with the tile's slot that p selects from `slots`, and is
+    multiplied by i^(turns + form(p)). The lowest bits of p move the lowest bits of the address.
+    """
+
+    addresses: tuple[int, ...]
+    slots: tuple[int, ...]
+    offset: int
+    form: Form
+    turns: int
+
+
+class Pass(NamedTuple):
+    """Load each tile, transform the top `hadamards` bits of its slots, and store it."""
+
+    load: Access
+    hadamards: int
+    store: Access
+
+
+class _View(NamedTuple):
+    """A table's addresses and phases as functions of z, the index between the two gathers of a frame change."""
+
+    columns: list[int]
+    offset: int
+    form: Form
+    turns: int = 0
+
+
+def split_into_passes(step: FrameChange, tile_bits: int, run_bits: int) -> list[Pass]:
+    """Passes whose reads and writes come in aligned runs of at least 2^run_bits entries.
+
+    The first goes from the source to the target, in its final order. The others work on the target in place.
+    """
+    bits = len(step.before.columns)
+    tile_bits, run_bits = min(tile_bits, bits), min(run_bits, bits)
+    to_target = invert(step.after.columns)
+    target_offset = combine(to_target, step.after.offset)
+    source = _View(list(step.before.columns), step.before.offset, step.before.form)
+    between = _View(to_target, target_offset, Form.zero(bits))
+    final_form = step.after.form.pull_back(to_target, target_offset)
+    final = _View(to_target, target_offset, final_form, step.after.form.value(target_offset))
+
+    remaining = unit_vectors(bits - step.hadamards, bits)
+    load_order, store_order = invert(step.before.columns), list(step.after.columns)
+    passes: list[Pass] = []
+    while remaining or not passes:
+        tile = Span(load_order[:run_bits] + store_order[:run_bits])
+        transformed = []
+        for unit in remaining:
+            if len(tile) < tile_bits or unit in tile:
+                tile.add(unit)
+                transformed.append(unit)
+        remaining = [unit for unit in remaining if unit not in transformed]
+        for vector in (vector for pair in zip(load_order, store_order, strict=True) for vector in pair):
+            if len(tile) < tile_bits:  # Room to spare makes the runs longer.
+                tile.add(vector)
+
+        # Only the transformed slots may move the transformed bits, so that each butterfly is a plain one.
+        others = ~sum(transformed)
+        slots = Span().extend(vector & others for vector in store_order if vector in tile)
+        basis = Span(slots + transformed)
+        slots += basis.extend(vector & others for vector, _ in tile.rows.values())
+        outer = basis.extend(vector & others for vector in load_order)
+        slots += transformed
+        load = _access(between if passes else source, slots, outer)
+        passes.append(Pass(load, len(transformed), _access(between if remaining else final, slots, outer)))
+        load_order = store_order
+    return passes
+
+
+def _access(view: _View, slots: list[int], outer: list[int]) -> Access:
+    keys = [combine(view.columns, vector) << len(slots) | 1 << slot for slot, vector in enumerate(slots)]
+    order = [key & low_mask(len(slots)) for key in ascending_basis(keys)]
+    basis = [combine(slots, selection) for selection in order] + outer
+    addresses = tuple(combine(view.columns, vector) for vector in basis)
+    form = view.form if view.form.is_zero else view.form.pull_back(basis)
+    return Access(addresses, tuple(order), view.offset, form, view.turns)
