@@ -28,6 +28,9 @@ class Arena(ABC):
     def allocate(self, entries: int, dtype: Any) -> Any:
         return self.xp.empty(entries, dtype)
 
+    def to_host(self, array: Any) -> Any:
+        return array
+
     @abstractmethod
     def merge(self, call: Merges, members: int) -> None: ...
 
@@ -38,7 +41,7 @@ class Arena(ABC):
     def multiply(self, left: Any, right: Any, target: Any) -> None: ...
 
     def run(self, weights: NDArray[np.complex128], tick: Callable[[float], None]) -> tuple[Any, Any]:
-        """Weights (members, leaves, 2) in; out come a view of the result (members or 1, entries) and its exponents.
+        """Weights (members, leaves, 2) in; out come, on the host, the result (members or 1, entries) and its exponents.
 
         `tick` is told each further fraction of the work.
         """
@@ -56,8 +59,8 @@ class Arena(ABC):
         leaves = self.entries[start : start + 2 * self.batch * len(varying)].reshape(len(varying), self.batch, 2)
         leaves[:, :members] = self.xp.asarray(varying)
         self._call_all(self.encoded.varying_calls, members, tick, share)
-        exponents = divided_out(self.scales[:, :members], self.directory, self.program)
-        return self.table(self.program.result, members), exponents
+        exponents = divided_out(self.to_host(self.scales)[:, :members], self.directory, self.program)
+        return self.to_host(self.table(self.program.result, members)), exponents
 
     def table(self, table: int, members: int) -> Any:
         address, stride = self.directory[table, :2].tolist()
@@ -84,4 +87,4 @@ def _size(call: Call) -> float:
     """Rough work, for a progress bar."""
     if isinstance(call, Product):
         return 2.0 ** sum(call[3:]) / 16
-    return 2.0**call.bits if isinstance(call, TilePass) else call.count_ * 2.0 ** len(call.step.left_columns)
+    return 2.0**call.bits if isinstance(call, TilePass) else 2.0**call.most_term_bits

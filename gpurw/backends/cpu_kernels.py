@@ -24,7 +24,7 @@ from gpurw.backends.simd import (
     swap_parts,
     times_parts,
 )
-from gpurw.gf2.words import count_ones, kernel, lowest_one
+from gpurw.gf2.words import count_ones, helper, kernel, lowest_one
 
 Words = NDArray[np.int64]
 Entries = NDArray[Any]
@@ -34,7 +34,7 @@ _TILE_ROW_BITS = 5
 _ROWS_AHEAD = 4
 
 
-@kernel
+@helper
 def _fill_span(table: Words, code: Words, start: int, bits: int) -> None:
     """table[p] = the sum of the columns `code[start:]` that p selects."""
     table[0] = 0
@@ -43,7 +43,7 @@ def _fill_span(table: Words, code: Words, start: int, bits: int) -> None:
             table[(1 << bit) + p] = table[p] ^ code[start + bit]
 
 
-@kernel
+@helper
 def _select(code: Words, start: int, selection: int) -> int:
     total = 0
     while selection:
@@ -52,7 +52,7 @@ def _select(code: Words, start: int, selection: int) -> int:
     return total
 
 
-@kernel
+@helper
 def _form_value(code: Words, rows: int, signs: int, vector: int) -> int:
     """`Form.value`, not yet taken modulo 4."""
     total, rest = 2 * count_ones(vector & signs), vector
@@ -62,20 +62,20 @@ def _form_value(code: Words, rows: int, signs: int, vector: int) -> int:
     return total
 
 
-@kernel
+@helper
 def _inverse_scale(directory: Words, scales: NDArray[np.int32], table: int, member: int) -> float:
     first, second = scales[directory[table, 2], member], scales[directory[table, 3], member]
     return math.ldexp(1.0, (SCALE_BIAS - first if first else 0) + (SCALE_BIAS - second if second else 0))
 
 
-@kernel
+@helper
 def _record_scale(scales: NDArray[np.int32], row: int, member: int, largest: float, itemsize: int) -> None:
     if largest > 0:
         limit = 60 if itemsize == 8 else 500  # Two scales together must stay in the range of the type.
         scales[row, member] = max(scales[row, member], min(max(math.frexp(largest)[1], -limit), limit) + SCALE_BIAS)
 
 
-@kernel
+@helper
 def _largest_part(entries: Entries, start: int, count: int, spare: Entries) -> float:
     if count >= 4:
         four = load_four(entries, start)
@@ -89,7 +89,7 @@ def _largest_part(entries: Entries, start: int, count: int, spare: Entries) -> f
     return largest
 
 
-@kernel
+@helper
 def _fill_factors(factors: Entries, real: float, imaginary: float) -> None:
     """For f = (real + i imaginary) i^p and p < 4, the two vectors with which `_times` multiplies by f."""
     for p in range(4):
@@ -97,7 +97,7 @@ def _fill_factors(factors: Entries, real: float, imaginary: float) -> None:
         real, imaginary = -imaginary, real
 
 
-@kernel
+@helper
 def _times(value: Any, factors: Entries, turns: int) -> Any:
     at = 2 * (turns & 3)
     return add(times_parts(value, load_one(factors, at)), times_parts(swap_parts(value), load_one(factors, at + 1)))
@@ -180,7 +180,7 @@ def _access_tables(code: Words, access: int, bits: int, tile_bits: int) -> tuple
     return places, rows
 
 
-@kernel
+@helper
 def _move_tile(
     entries: Entries, base: int, tile: Entries, code: Words, access: int, bits: int, position: int,
     places: Words, rows: Words, factors: Entries, loading: bool,
@@ -210,7 +210,7 @@ def _move_tile(
                 store(entries, base + (address ^ places[0, j]), _times(value, factors, phase))
 
 
-@kernel
+@helper
 def _transform_top_bits(tile: Entries, bit: int, tile_bits: int) -> None:
     """Walsh-Hadamard butterflies on the slot bits from `bit` up, two bits at a time where vectors fit."""
     size = 1 << tile_bits

@@ -12,25 +12,26 @@ measures nor divides: its reader divides by the scales of both factors. Nothing 
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpurw.program.layout import Layout
 from gpurw.program.passes import Access, split_into_passes
-from gpurw.program.steps import DirectMerge, FrameChange, Product, Program, Step, is_small
+from gpurw.program.steps import SMALL_MERGE_BITS, DirectMerge, FrameChange, Product, Program, Step
 
 MERGE_HEADER, PASS_HEADER, ACCESS_HEADER = 8, 7, 3
 SCALE_BIAS = 1024
 
 
 class Merges(NamedTuple):
-    """`count` direct merges, one after another from `start` in the code. Only small ones come more than one."""
+    """Direct merges, one after another from `start` in the code. Only small ones come more than one at a time."""
 
     start: int
-    count_: int
-    step: DirectMerge  # the last of them
+    merges: int
+    target: int  # of the last
+    most_term_bits: int
 
 
 class TilePass(NamedTuple):
@@ -50,27 +51,29 @@ class Encoded:
     varying_calls: list[Call]
 
 
-def encode(program: Program, tile_bits: int, run_bits: int) -> Encoded:
+def encode(program: Program, itemsize: int, tile_bytes: int, run_bytes: tuple[int, int]) -> Encoded:
+    """`run_bytes` are the shortest runs in which memory may be touched, and the longest that are worth having."""
     code: list[int] = []
-    constant = _calls(program, program.steps[: program.constant_steps], code, tile_bits, run_bits)
-    varying = _calls(program, program.steps[program.constant_steps :], code, tile_bits, run_bits)
+    sizes = [(size // itemsize).bit_length() - 1 for size in (tile_bytes, *run_bytes)]
+    constant = _calls(program, program.steps[: program.constant_steps], code, sizes)
+    varying = _calls(program, program.steps[program.constant_steps :], code, sizes)
     return Encoded(np.array(code, np.int64), constant, varying)
 
 
-def _calls(program: Program, steps: tuple[Step, ...], code: list[int], tile_bits: int, run_bits: int) -> list[Call]:
+def _calls(program: Program, steps: tuple[Step, ...], code: list[int], sizes: list[int]) -> list[Call]:
     calls: list[Call] = []
     for step in steps:
         bits = program.bits[step.target]
         if isinstance(step, DirectMerge):
-            previous = calls[-1] if calls else None
-            if is_small(step) and isinstance(previous, Merges) and is_small(previous.step):
-                calls[-1] = Merges(previous.start, previous.count_ + 1, step)
+            last, term_bits = calls[-1] if calls else None, bits + step.summed
+            if isinstance(last, Merges) and max(last.most_term_bits, term_bits) <= SMALL_MERGE_BITS:
+                calls[-1] = Merges(last.start, last.merges + 1, step.target, max(last.most_term_bits, term_bits))
             else:
-                calls.append(Merges(len(code), 1, step))
+                calls.append(Merges(len(code), 1, step.target, term_bits))
             code += (step.left, step.right, step.target, bits, step.summed, step.left_offset, step.right_offset)
             code += (step.form.signs, *step.left_columns, *step.right_columns, *step.form.rows)
         elif isinstance(step, FrameChange):
-            passes = split_into_passes(step, tile_bits, run_bits)
+            passes = split_into_passes(step, *sizes)
             for i, (load, hadamards, store) in enumerate(passes):
                 calls.append(TilePass(len(code), step.target, bits, len(load.slots)))
                 code += (step.target if i else step.source, step.target, bits, len(load.slots), hadamards)
@@ -105,7 +108,7 @@ def table_directory(program: Program, layout: Layout, batch: int) -> NDArray[np.
     return directory.astype(np.int64)
 
 
-def divided_out(scales: Any, directory: NDArray[np.int64], program: Program) -> Any:
+def divided_out(scales: NDArray[np.int32], directory: NDArray[np.int64], program: Program) -> NDArray[np.int64]:
     """For each batch member, the power of two by which the kernels have divided the result."""
     exponents = scales[: len(program.bits)] - SCALE_BIAS * (scales[: len(program.bits)] != 0)
     first, second = directory[program.result, 2:].tolist()

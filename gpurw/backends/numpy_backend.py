@@ -20,7 +20,7 @@ from gpurw.program.layout import Layout
 from gpurw.program.steps import Product, Program
 
 TILE_BYTES = 1 << 18
-RUN_BYTES = 1 << 8
+RUN_BYTES = (128, 512)
 _LEAST_SHARED_WORK = 1 << 17
 """Fewer terms than this take less time than handing them to another thread."""
 _CACHED_ENTRIES = 1 << 18
@@ -31,8 +31,7 @@ class NumpyRunner:
     """Runs one Program on batches of up to `batch` members."""
 
     def __init__(self, program: Program, layout: Layout, dtype: Any, batch: int, threads: int) -> None:
-        itemsize = np.dtype(dtype).itemsize
-        encoded = encode(program, (TILE_BYTES // itemsize).bit_length() - 1, (RUN_BYTES // itemsize).bit_length() - 1)
+        encoded = encode(program, dtype.itemsize, TILE_BYTES, RUN_BYTES)
         self._team = _Team(threads)
         self._uses_blas = any(isinstance(step, Product) for step in program.steps)
         if batch >= threads and layout.entries(1) <= _CACHED_ENTRIES:
@@ -93,10 +92,10 @@ class _CpuArena(Arena):
 
     def merge(self, call: Merges, members: int) -> None:
         def task(part: int, parts: int) -> None:
-            arguments = self.entries, self.encoded.code, call.start, call.count_, self.directory, self.scales
+            arguments = self.entries, self.encoded.code, call.start, call.merges, self.directory, self.scales
             cpu_kernels.run_merges(*arguments, members, part, parts)
 
-        self._share(task, members << len(call.step.left_columns) if call.count_ == 1 else 0, call.step.target)
+        self._share(task, members << call.most_term_bits if call.merges == 1 else 0, call.target)
 
     def tile_pass(self, call: TilePass, members: int) -> None:
         def task(part: int, parts: int) -> None:

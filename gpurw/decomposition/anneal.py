@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from gpurw.decomposition.cost import PRODUCT, Costs, best_merge
 from gpurw.decomposition.cuts import MAX_RANK, Cuts, Words, count_bell_pairs
 from gpurw.decomposition.tree import Tree, sorted_tree
-from gpurw.gf2.words import count_ones, kernel, lowest_one
+from gpurw.gf2.words import count_ones, helper, kernel, lowest_one
 
 Floats = NDArray[np.float64]
 
@@ -27,7 +27,7 @@ def anneal(cuts: Cuts, costs: Costs, seconds: float, betas: tuple[float, float],
     return sorted_tree(best, 2 * len(best))
 
 
-@kernel
+@helper
 def _next_random(state: int) -> int:
     """A step of Marsaglia's 64-bit xorshift."""
     state ^= state << 13
@@ -68,7 +68,7 @@ def _anneal(
             work += _try_rotation(tree, parent, ranks, up, across, times, node, side, allowed, costs, scratch)
 
 
-@kernel
+@helper
 def _try_rotation(
     tree: Words, parent: Words, ranks: Words, up: Words, across: Words, times: Floats,
     node: int, side: int, allowed: float, costs: Costs, scratch: Words,
@@ -167,7 +167,7 @@ def _try_rotation(
     return work + 20.0 + 0.5 * (stays_rank * coming_rank + rank * leaving_rank)
 
 
-@kernel
+@helper
 def _transpose(across: Words, node: int, rank: int, sibling: int, sibling_rank: int) -> None:
     for j in range(sibling_rank):
         row = 0

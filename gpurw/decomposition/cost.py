@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpurw.decomposition.cuts import Cuts
-from gpurw.gf2.words import kernel
+from gpurw.gf2.words import helper, kernel
 
 AS_THEY_ARE, REFRAME_LARGER, PRODUCT = range(3)
 """The ways to merge: the paper's first convolution; its second or third; and a batched matrix product."""
@@ -28,7 +28,7 @@ class Costs(NamedTuple):
     rank_cap: float = NO_CAP  # each rank above this doubles a node's cost, as the slice that it needs would
 
 
-@kernel
+@helper
 def best_merge(left: int, right: int, rank: int, bell_pairs: int, costs: Costs) -> tuple[float, int]:
     """The time and the way to merge tables of ranks `left` and `right` into one of rank `rank`."""
     small, large, result = _power(min(left, right)), _power(max(left, right)), _power(rank)
@@ -48,7 +48,7 @@ def best_merge(left: int, right: int, rank: int, bell_pairs: int, costs: Costs) 
 _POWERS = np.exp2(np.arange(301.0))
 
 
-@kernel
+@helper
 def _power(exponent: int) -> float:
     """2^exponent, saturating where a cube of it would overflow."""
     return _POWERS[min(exponent, 300)]

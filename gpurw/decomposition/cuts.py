@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpurw.decomposition.tree import Skeleton, Tree
-from gpurw.gf2.words import count_ones, kernel, lowest_one
+from gpurw.gf2.words import count_ones, helper, kernel, lowest_one
 
 Words = NDArray[np.int64]
 
@@ -158,7 +158,7 @@ def _measure(
     return True
 
 
-@kernel
+@helper
 def _eliminate_below(matrix: Words, row: int, words: int, own_bit: int) -> bool:
     """If `row` is not zero, clear its first one from all later rows, and say so."""
     for word in range(words):
@@ -173,7 +173,7 @@ def _eliminate_below(matrix: Words, row: int, words: int, own_bit: int) -> bool:
     return False
 
 
-@kernel
+@helper
 def count_bell_pairs(
     left_up: Words, left_rank: int, right_up: Words, right_rank: int, left_across: Words, scratch: Words
 ) -> int:

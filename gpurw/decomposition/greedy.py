@@ -4,7 +4,7 @@ import numpy as np
 
 from gpurw.decomposition.cuts import Words
 from gpurw.decomposition.tree import Skeleton, Tree, linear_tree
-from gpurw.gf2.words import kernel, lowest_one
+from gpurw.gf2.words import helper, kernel, lowest_one
 
 
 def greedy_linear(skeleton: Skeleton, order: Words) -> Tree:
@@ -18,7 +18,7 @@ def greedy_bottom_to_top(skeleton: Skeleton, order: Words) -> Tree:
     return np.concatenate([order, np.arange(skeleton.leaves, 2 * skeleton.leaves)])[tree]
 
 
-@kernel
+@helper
 def _first_one(rows: Words, row: int) -> int:
     for word in range(rows.shape[1]):
         if rows[row, word]:
@@ -26,7 +26,7 @@ def _first_one(rows: Words, row: int) -> int:
     return -1
 
 
-@kernel
+@helper
 def _add_to_basis(basis: Words, pivots: Words, rank: int) -> int:
     """Reduce row `rank` of `basis` by the rows before it, and return the rank with it."""
     for i in range(rank):
@@ -79,7 +79,7 @@ def _greedy_linear(rows: Words) -> Words:
     return order
 
 
-@kernel
+@helper
 def _add_reduced(basis: Words, pivots: Words, rank: int) -> int:
     """`_add_to_basis`, also clearing the new pivot's column from the other rows."""
     if _add_to_basis(basis, pivots, rank) == rank:
@@ -91,7 +91,7 @@ def _add_reduced(basis: Words, pivots: Words, rank: int) -> int:
     return rank + 1
 
 
-@kernel
+@helper
 def _union_basis(rows: Words, inside: Words, following: Words, pair: Words, basis: Words, pivots: Words) -> int:
     """The rank of two subtrees together. Each is named by a vertex, from which `following` lists its rows."""
     rank = 0

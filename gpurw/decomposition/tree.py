@@ -97,3 +97,11 @@ def leaf_sets(tree: Tree) -> list[int]:
     for left, right in tree.tolist():
         sets.append(sets[left] | sets[right])
     return sets
+
+
+def tree_of_labels(labels: NDArray[np.int64], skeleton: Skeleton) -> Tree:
+    """The linear tree that takes the leaves in the order of `labels`, and then any others."""
+    position = {label: i for i, label in enumerate(labels.tolist())}
+    return linear_tree(
+        np.argsort([position.get(label, len(labels)) for label in skeleton.labels.tolist()], kind="stable")
+    )

@@ -9,9 +9,6 @@ from gpurw.diagram.diagram import Diagram, freeze
 from gpurw.diagram.graph import Graph, size
 from gpurw.diagram.reduce import Reducer
 
-_MOST_WIRES_TO_MERGE = 2048
-"""Merging rotations takes a tableau, whose size is quadratic in the wires."""
-
 
 def to_diagram(circuit: Circuit, fixed: Mapping[int, int] | None = None, opened: Sequence[int] = ()) -> Diagram:
     """The amplitudes <bits|circuit|0...0>, with some output bits `fixed`, some `opened`, and the others given."""
@@ -38,8 +35,7 @@ class Builder:
     """Keeps one held vertex at the end of each wire, and releases it when a Hadamard starts the next."""
 
     def __init__(self, circuit: Circuit, *, open_inputs: bool = False) -> None:
-        if circuit.wires <= _MOST_WIRES_TO_MERGE:
-            circuit = merge_rotations(circuit)
+        circuit = merge_rotations(circuit)
         self.graph = Graph()
         self.reducer = Reducer(self.graph)
         self.ends = [self.graph.add_vertex(wire) for wire in range(circuit.wires)]

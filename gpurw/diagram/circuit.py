@@ -12,6 +12,8 @@ H, CZ, SWAP, S, RZ = range(5)
 Gate: TypeAlias = tuple[int, tuple[int, ...], Any]
 """(kind, qubits, argument). S is diag(1, i^argument); RZ is exp(-i argument/2 Z...Z) on one or more qubits."""
 
+_MOST_WIRES_TO_MERGE = 2048
+"""Merging rotations takes a tableau, whose size is quadratic in the wires."""
 _LOOK_BACK = 256
 """How many rotations back `merge_rotations` looks. It bounds the time; the graph's folds find the rest."""
 
@@ -82,6 +84,8 @@ def merge_rotations(circuit: Circuit) -> Circuit:
 
     This undoes a circuit that is followed by its inverse however deep it is, which the graph's local rules cannot.
     """
+    if circuit.wires > _MOST_WIRES_TO_MERGE:
+        return circuit
     tableau = Tableau(circuit.wires)
     gates: list[Gate | None] = list(circuit.gates)
     live: list[tuple[Pauli, int, AngleSum | None] | None] = []  # axis, position in `gates`, and the sum so far

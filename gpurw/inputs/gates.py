@@ -18,7 +18,7 @@ class Rule(NamedTuple):
     emit: Callable[..., None]
 
 
-def _phase(pauli: str, angle: float) -> Rule:
+def eigenphase(pauli: str, angle: float) -> Rule:
     """e^(i angle) on the -1 eigenstate of a Pauli."""
 
     def emit(emitter: Emitter, qubits: tuple[int, ...]) -> None:
@@ -77,15 +77,15 @@ GATES = {
     "id": Rule(1, 0, lambda emitter, qubits: None),
     "global_phase": Rule(0, 1, Emitter.phase),
     "h": Rule(1, 0, _hadamard),
-    "x": _phase("X", PI),
-    "y": _phase("Y", PI),
-    "z": _phase("Z", PI),
-    "s": _phase("Z", PI / 2),
-    "sdg": _phase("Z", -PI / 2),
-    "t": _phase("Z", PI / 4),
-    "tdg": _phase("Z", -PI / 4),
-    "sx": _phase("X", PI / 2),
-    "sxdg": _phase("X", -PI / 2),
+    "x": eigenphase("X", PI),
+    "y": eigenphase("Y", PI),
+    "z": eigenphase("Z", PI),
+    "s": eigenphase("Z", PI / 2),
+    "sdg": eigenphase("Z", -PI / 2),
+    "t": eigenphase("Z", PI / 4),
+    "tdg": eigenphase("Z", -PI / 4),
+    "sx": eigenphase("X", PI / 2),
+    "sxdg": eigenphase("X", -PI / 2),
     "p": Rule(1, 1, Emitter.phase),
     "u1": Rule(1, 1, Emitter.phase),
     "u2": Rule(1, 2, lambda emitter, qubits, phi, lam: _u(emitter, qubits, PI / 2, phi, lam)),

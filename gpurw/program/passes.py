@@ -38,13 +38,12 @@ class _View(NamedTuple):
     turns: int = 0
 
 
-def split_into_passes(step: FrameChange, tile_bits: int, run_bits: int) -> list[Pass]:
-    """Passes whose reads and writes come in aligned runs of at least 2^run_bits entries.
+def split_into_passes(step: FrameChange, tile_bits: int, least_run_bits: int, most_run_bits: int) -> list[Pass]:
+    """As few passes as runs of 2^least_run_bits entries allow, with runs as long as that number of passes allows.
 
     The first goes from the source to the target, in its final order. The others work on the target in place.
     """
     bits = len(step.before.columns)
-    tile_bits, run_bits = min(tile_bits, bits), min(run_bits, bits)
     to_target = invert(step.after.columns)
     target_offset = combine(to_target, step.after.offset)
     source = _View(list(step.before.columns), step.before.offset, step.before.form)
@@ -52,32 +51,44 @@ def split_into_passes(step: FrameChange, tile_bits: int, run_bits: int) -> list[
     final_form = step.after.form.pull_back(to_target, target_offset)
     final = _View(to_target, target_offset, final_form, step.after.form.value(target_offset))
 
-    remaining = unit_vectors(bits - step.hadamards, bits)
     load_order, store_order = invert(step.before.columns), list(step.after.columns)
-    passes: list[Pass] = []
-    while remaining or not passes:
-        tile = Span(load_order[:run_bits] + store_order[:run_bits])
-        transformed = []
+    run_choices = range(most_run_bits, least_run_bits - 1, -1) if bits > tile_bits else [0]
+    tiles = min((_tiles(load_order, store_order, step.hadamards, tile_bits, run) for run in run_choices), key=len)
+    passes = []
+    for i, (tile, transformed) in enumerate(tiles):
+        order = store_order if i else load_order
+        for vector in (vector for pair in zip(order, store_order, strict=True) for vector in pair):
+            if len(tile) < tile_bits:  # Room to spare makes the runs longer.
+                tile.add(vector)
+        # Only the transformed slots may move the transformed bits, so that each butterfly is a plain one.
+        others, basis = ~sum(transformed), Span(transformed)
+        slots = basis.extend(vector & others for vector in store_order if vector in tile)
+        slots += basis.extend(vector & others for vector, _ in tile.rows.values())
+        outer = basis.extend(vector & others for vector in order)
+        slots += transformed
+        load = _access(between if i else source, slots, outer)
+        passes.append(Pass(load, len(transformed), _access(between if i + 1 < len(tiles) else final, slots, outer)))
+    return passes
+
+
+def _tiles(
+    load_order: list[int], store_order: list[int], hadamards: int, tile_bits: int, run_bits: int
+) -> list[tuple[Span, list[int]]]:
+    """For each pass, the directions that its tiles must hold, and those among them that it transforms.
+
+    The two orders are the directions in z that move each bit of the source's address, and of the target's.
+    """
+    remaining = unit_vectors(len(load_order) - hadamards, len(load_order))
+    tiles: list[tuple[Span, list[int]]] = []
+    while remaining or not tiles:
+        tile, transformed = Span(store_order[:run_bits] + ([] if tiles else load_order[:run_bits])), []
         for unit in remaining:
             if len(tile) < tile_bits or unit in tile:
                 tile.add(unit)
                 transformed.append(unit)
         remaining = [unit for unit in remaining if unit not in transformed]
-        for vector in (vector for pair in zip(load_order, store_order, strict=True) for vector in pair):
-            if len(tile) < tile_bits:  # Room to spare makes the runs longer.
-                tile.add(vector)
-
-        # Only the transformed slots may move the transformed bits, so that each butterfly is a plain one.
-        others = ~sum(transformed)
-        slots = Span().extend(vector & others for vector in store_order if vector in tile)
-        basis = Span(slots + transformed)
-        slots += basis.extend(vector & others for vector, _ in tile.rows.values())
-        outer = basis.extend(vector & others for vector in load_order)
-        slots += transformed
-        load = _access(between if passes else source, slots, outer)
-        passes.append(Pass(load, len(transformed), _access(between if remaining else final, slots, outer)))
-        load_order = store_order
-    return passes
+        tiles.append((tile, transformed))
+    return tiles
 
 
 def _access(view: _View, slots: list[int], outer: list[int]) -> Access:

@@ -1,0 +1,115 @@
+"""The commands and their flags. This imports nothing heavy, so `--help` is instant."""
+
+import argparse
+from typing import Any, NoReturn
+
+from gpurw import __version__
+from gpurw.errors import InputError
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        # An abbreviation that works today would break when a later flag shares its start.
+        super().__init__(allow_abbrev=False, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see '{self.prog} --help')")
+
+
+def parse(arguments: list[str]) -> argparse.Namespace:
+    """Flags may come anywhere, also between bitstrings."""
+    parser, commands = _parsers()
+    if arguments and arguments[0] in commands:
+        # To argparse, an observable such as -Z0 would be a flag, unless it holds a space.
+        rest = [
+            f" {a}" if a[:1] == "-" and a[1:2] in tuple("XYZI.0123456789") and arguments[0] == "expect" else a
+            for a in arguments[1:]
+        ]
+        return commands[arguments[0]].parse_intermixed_args(rest, argparse.Namespace(command=arguments[0]))
+    return parser.parse_args(arguments)
+
+
+def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+    parser = _Parser(prog="gpurw", description="Exact amplitudes of quantum circuits, at a cost set by rank-width.")
+    parser.add_argument("--version", action="version", version=f"gpurw {__version__}")
+    subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(
+        name: str, purpose: str, file: str | None = "a circuit", *, csv: bool = False
+    ) -> argparse.ArgumentParser:
+        added = subparsers.add_parser(name, help=purpose, description=purpose)
+        formats = added.add_mutually_exclusive_group()
+        formats.add_argument("--json", action="store_true", help="print JSON")
+        if csv:
+            formats.add_argument("--csv", action="store_true", help="print CSV")
+        if file:
+            added.add_argument("file", metavar="FILE", help=f"{file}, or - for standard input")
+            _add_common(added)
+        return added
+
+    either = "a circuit, ZX-diagram or saved plan"
+    amplitude = command("amplitude", "compute amplitudes <BITS|circuit|0...0>", either, csv=True)
+    amplitude.add_argument("bits", nargs="*", metavar="BITS", help="0, 1 or * for each qubit (default: all zeros)")
+    amplitude.add_argument(
+        "--bits-file", metavar="F", help="bitstrings as text, CSV, JSON or .npy; - for standard input"
+    )
+
+    plan = command("plan", "find a decomposition and show its cost; nothing is contracted", either)
+    plan.add_argument("-o", "--output", metavar="F", help="save the plan, for 'gpurw amplitude F'")
+    plan.add_argument("--plot", metavar="F", help="draw rank and cost over the tree (.png, .svg or .pdf)")
+    plan.add_argument(
+        "--evaluations", type=int, metavar="N", help="how many amplitudes the plan is for (default: 1, or 64 with -o)"
+    )
+
+    expect = command("expect", "compute the expectation value of an observable")
+    expect.add_argument("observable", metavar="OBSERVABLE", help="a sum of Pauli strings, such as '0.5*Z0*Z3 - X1'")
+
+    marginals = command("marginals", "compute the probabilities of the outcomes on some qubits", csv=True)
+    marginals.add_argument("qubits", nargs="+", metavar="QUBIT", help="qubit numbers, apart by spaces or commas")
+
+    sample = command("sample", "draw exact samples, through the file's final measurements if it has any", csv=True)
+    sample.add_argument("--shots", type=int, default=1, metavar="N", help="how many (default: 1)")
+    sample.add_argument("--counts", action="store_true", help="print how often each outcome came")
+    sample.add_argument("--probabilities", action="store_true", help="print each sample's probability too")
+
+    xeb = command("xeb", "compute the linear cross-entropy of measured bitstrings", either)
+    xeb.add_argument("--bits-file", metavar="F", required=True, help="the bitstrings, with or without counts")
+
+    for added in (amplitude, sample, xeb, marginals):
+        added.add_argument(
+            "--bit-order",
+            choices=("gpurw", "qiskit"),
+            default="gpurw",
+            help="qubit 0 leftmost (gpurw, the default) or rightmost (qiskit)",
+        )
+    for added in (amplitude, xeb):
+        added.add_argument("--checkpoint", metavar="F", help="record finished work there; the same command resumes")
+
+    doctor = command("doctor", "list backends and devices, check each against NumPy, and time it", None)
+    doctor.add_argument("--device", type=int, metavar="N", help="check only this GPU")
+    return parser, dict(subparsers.choices)
+
+
+def _add_common(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("circuit").add_argument
+    add("--param", action="append", default=[], metavar="NAME=VALUE", help="the value of a free angle; may be repeated")
+    add("--initial-state", metavar="S", help="one of 0 1 + - r l T, for all qubits or for each, qubit 0 leftmost")
+    add = parser.add_argument_group("search").add_argument
+    add("--strategy", metavar="NAME", help="auto (the default), rw-flow, rw-greedy-linear or rw-greedy-b2t")
+    add("--search-time", type=float, metavar="SECONDS", help="how long to anneal (default: as long as pays)")
+    add("--restarts", type=int, metavar="N", help="annealing runs side by side (default: 2)")
+    add(
+        "--seed",
+        type=int,
+        metavar="N",
+        help="of the search (default: 0); for 'sample', of the samples (default: fresh)",
+    )
+    add = parser.add_argument_group("contraction").add_argument
+    add("--precision", metavar="NAME", help="double (the default) or single")
+    add("--backend", metavar="NAME", help="auto (the default), numpy, cupy or jax")
+    add("--device", type=int, metavar="N", help="which GPU")
+    add("--threads", type=int, metavar="N", help="CPU threads, for each worker if there are workers (default: all)")
+    add("--memory", metavar="SIZE", help="such as 2GB or 512MiB, for each worker (default: most of what is free)")
+    add = parser.add_argument_group("cluster").add_mutually_exclusive_group().add_argument
+    add("--workers", type=int, metavar="N", help="start N Dask workers on this machine")
+    add("--scheduler", metavar="ADDRESS", help="use the Dask cluster with this scheduler")

@@ -1,0 +1,61 @@
+"""Whether CuPy and a GPU are there, and what to do if not."""
+
+import importlib.util
+import sys
+import warnings
+from typing import Any
+
+from gpurw.errors import BackendError
+
+
+def require_cupy(device: int | None = None) -> Any:
+    """The `cupy` module, once it is known that it has the device."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # Its advice on a missing toolkit would come before ours.
+            import cupy
+    except ImportError as error:
+        state = "is not installed" if error.name == "cupy" else f"fails to import ({first_line(error)})"
+        raise BackendError(
+            f"backend 'cupy' needs CuPy, which {state}; run: pip install 'cupy-cuda13x[ctk]' (cuda12x for a CUDA 12 "
+            "driver), or use backend 'numpy'"
+        ) from None
+    try:
+        count = cupy.cuda.runtime.getDeviceCount()
+    except RuntimeError as error:
+        raise BackendError(
+            f"backend 'cupy' found no usable GPU ({first_line(error)}); install an NVIDIA driver for this CuPy's CUDA "
+            "version and check nvidia-smi, or use backend 'numpy'"
+        ) from None
+    if (device or 0) >= count:
+        raise BackendError(
+            f"there is no GPU {device or 0}: CUDA sees {count}, numbered from 0; 'gpurw doctor' lists them"
+        )
+    return cupy
+
+
+def first_line(error: BaseException) -> str:
+    return next((line.strip() for line in str(error).splitlines() if line.strip("= ")), type(error).__name__)
+
+
+def is_usable() -> bool:
+    """Whether there is a GPU on which the kernels compile and cuBLAS loads."""
+    if "cupy" not in sys.modules and importlib.util.find_spec("cupy") is None:
+        return False
+    try:
+        cupy = require_cupy()
+        from gpurw.backends.cupy_backend import check_libraries
+
+        check_libraries(cupy)
+    except BackendError:
+        return False
+    return True
+
+
+def free_memory(device: int | None) -> int:
+    cupy = require_cupy(device)
+    try:
+        with cupy.cuda.Device(device):
+            return cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
+    except RuntimeError as error:
+        raise BackendError(f"the GPU cannot be used ({first_line(error)}); free it, or choose another device") from None

@@ -1,0 +1,251 @@
+"""The JAX backend, in JAX's own operations, so that it runs on any XLA device and under any transformation.
+
+Compile time is kept down in two ways. Subtrees of small merges, which are most of any Program, run in a few scans
+whatever their number. And an index of 2^n entries is built on the device from two tables of 2^(n/2), in one
+operation, where building it from its masks would take n.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import NDArray
+
+from gpurw.errors import BackendError
+from gpurw.gf2.forms import Form
+from gpurw.program.steps import DirectMerge, FrameChange, Gather, Product, Program, Step
+
+_SCAN_CLASSES = (4, 7, 10)
+"""A scan pads its merges to the largest, so there is one for each of these numbers of term bits."""
+_WIDE_CLASSES, _MOST_UNROLLED = (13, 15), 100
+"""Scans for larger merges are slower to run than unrolled merges, and are used only when those would be many."""
+_MOST_ROOTS_KEPT = 8
+_HADAMARD_BITS = 2
+_EXACT = jax.lax.Precision.HIGHEST  # On a GPU the default rounds single-precision factors to 10 bits.
+
+
+def find_device(device: int | None) -> Any:
+    try:
+        devices = jax.local_devices()
+    except RuntimeError as error:
+        raise BackendError(f"JAX has no usable device ({error})") from None
+    if (device or 0) >= len(devices):
+        raise BackendError(f"there is no JAX device {device}: it sees {len(devices)}, numbered from 0")
+    return devices[device or 0]
+
+
+def device_memory(device: int | None) -> int | None:
+    """Free bytes, or None where the device's memory is the host's."""
+    statistics = find_device(device).memory_stats() or {}
+    return statistics["bytes_limit"] - statistics.get("bytes_in_use", 0) if "bytes_limit" in statistics else None
+
+
+def _span(columns: Sequence[int], offset: int = 0) -> NDArray[np.int64]:
+    table = np.array([offset], np.int64)
+    for column in columns:
+        table = np.concatenate([table, table ^ column])
+    return table
+
+
+def _map_halves(columns: Sequence[int], offset: int, bits: int) -> tuple[Any, Any]:
+    """An affine map of positions, padded to `bits` bits, on the high and on the low half of them."""
+    columns = [*columns, *[0] * (bits - len(columns))]
+    dtype = np.uint32 if max([offset, *columns]) < 1 << 31 else np.int64
+    if dtype is np.int64 and jax.dtypes.canonicalize_dtype(dtype) != dtype:
+        raise BackendError(
+            "a table of 2^32 entries or more needs JAX's x64 mode for its indices, or a lower memory cap"
+        )
+    return _span(columns[bits // 2 :], offset).astype(dtype), _span(columns[: bits // 2]).astype(dtype)
+
+
+def _form_halves(form: Form, bits: int) -> tuple[Any, Any, Any]:
+    """The form on each half, and for each high half the low bits with which it has cross terms."""
+    low, rows = bits // 2, [*form.rows, *[0] * (bits - len(form.rows))]
+    halves = []
+    for start, stop in ((low, bits), (0, low)):
+        values = np.zeros(1, np.uint8)
+        for bit in range(start, stop):
+            crossing = np.bitwise_count(np.arange(len(values)) & rows[bit] >> start)
+            own = (rows[bit] >> bit & 1) + 2 * (form.signs >> bit & 1)
+            values = np.concatenate([values, (values + own + 2 * crossing) & 3])
+        halves.append(values)
+    return halves[0], halves[1], (_span(rows[low:]) & (1 << low) - 1).astype(np.uint32)
+
+
+def _indices(halves: Any) -> Any:
+    return (jnp.asarray(halves[0])[:, None] ^ halves[1]).ravel()
+
+
+def _with_phases(values: Any, halves: Any) -> Any:
+    high, low, crossing = map(jnp.asarray, halves)
+    signs = jax.lax.population_count(crossing[:, None] & jnp.arange(len(low), dtype=np.uint32)).astype(np.uint8)
+    turns = (high[:, None] + low + 2 * signs).ravel()
+    sign = (1 - (turns & 2).astype(np.int8)).astype(values.real.dtype)
+    odd = (turns & 1) == 1
+    return values * jax.lax.complex(jnp.where(odd, 0, sign), jnp.where(odd, sign, 0))
+
+
+def _take(table: Any, indices: Any, *, unique: bool = False) -> Any:
+    return table.at[indices].get(mode="promise_in_bounds", unique_indices=unique, wrap_negative_indices=False)
+
+
+def _rescaled(table: Any) -> tuple[Any, Any]:
+    """The table over a power of two that brings it near 1, and that power, which no derivative sees."""
+    constant = jax.lax.stop_gradient(table)
+    largest = jnp.maximum(abs(constant.real), abs(constant.imag)).max()
+    kind = jnp.finfo(largest.dtype)
+    word, bias = jnp.dtype(f"int{kind.bits}"), kind.maxexp - 1
+    exponent = (jax.lax.bitcast_convert_type(largest, word) >> kind.nmant) - bias
+    exponent = jnp.where(largest > 0, jnp.clip(exponent, -(bias // 2), bias // 2), 0)
+    return table * jax.lax.bitcast_convert_type((bias - exponent) << kind.nmant, largest.dtype), exponent.astype(
+        np.int32
+    )
+
+
+def _gather(table: Any, gather: Gather) -> Any:
+    bits = len(gather.columns)
+    if gather.offset or any(column != 1 << i for i, column in enumerate(gather.columns)):
+        table = _take(table, _indices(_map_halves(gather.columns, gather.offset, bits)), unique=True)
+    return table if gather.form.is_zero else _with_phases(table, _form_halves(gather.form, bits))
+
+
+def _transform_top_bits(table: Any, count: int) -> Any:
+    for done in range(0, count, _HADAMARD_BITS):
+        bits = min(_HADAMARD_BITS, count - done)
+        index = np.arange(1 << bits)
+        signs = 1.0 - 2 * (np.bitwise_count(index[:, None] & index) & 1)
+        parts = table.reshape(1 << done, 1 << bits, -1)
+        table = jnp.einsum("ij,ajb->aib", signs.astype(table.dtype), parts, precision=_EXACT).ravel()
+    return table
+
+
+def _run_step(step: Step, *sources: Any) -> tuple[Any, Any]:
+    if isinstance(step, FrameChange):
+        return _gather(_transform_top_bits(_gather(sources[0], step.before), step.hadamards), step.after), 0
+    if isinstance(step, Product):
+        left = sources[0].reshape(1 << step.groups, 1 << step.rows, -1)
+        right = sources[1].reshape(1 << step.groups, -1, 1 << step.columns)
+        return _rescaled(jnp.matmul(left, right, precision=_EXACT).ravel())
+    bits = len(step.left_columns)
+    terms = _take(sources[0], _indices(_map_halves(step.left_columns, step.left_offset, bits)))
+    terms *= _take(sources[1], _indices(_map_halves(step.right_columns, step.right_offset, bits)))
+    if step.summed:
+        terms = _with_phases(terms, _form_halves(step.form, bits)).reshape(1 << step.summed, -1).sum(axis=0)
+    return _rescaled(terms)
+
+
+class _Stored(NamedTuple):
+    """Where a table is: `pool[offset:]`."""
+
+    offset: int
+    bits: int
+
+
+def _scan_classes(program: Program) -> list[list[DirectMerge]]:
+    """The merges of each scan. A merge is in no earlier scan than those that it reads."""
+    for limits in (_SCAN_CLASSES, (*_SCAN_CLASSES, *_WIDE_CLASSES)):
+        level = dict.fromkeys(range(program.leaves), 0)
+        classes: list[list[DirectMerge]] = [[] for _ in limits]
+        for step in sorted(program.steps, key=lambda step: step.target):
+            if isinstance(step, DirectMerge) and step.left in level and step.right in level:
+                own = next((i for i, limit in enumerate(limits) if len(step.left_columns) <= limit), None)
+                if own is not None:
+                    level[step.target] = max(own, level[step.left], level[step.right])
+                    classes[level[step.target]].append(step)
+        if program.leaves + len(program.steps) - len(level) <= _MOST_UNROLLED:
+            break
+    return [steps for steps in classes if steps]
+
+
+def _run_scan(steps: list[DirectMerge], program: Program, pool: Any, stored: dict[int, _Stored]) -> tuple[Any, Any]:
+    """Run merges whose operands are in `pool` or come from one another, and append to it the results that are left.
+
+    The carry is only the few tables in flight. Operands from the pool are fed in as the scan's input, since the
+    derivative of reading a large carry would be as large at every step.
+    """
+    bits = max(len(step.left_columns) for step in steps)
+    size = 1 << max(program.bits[step.target] for step in steps)
+    read = {source for step in steps for source in step.sources}
+    fed_size = 1 << max(stored[source].bits for source in read if source in stored)
+    roots = [(i, step.target) for i, step in enumerate(steps) if step.target not in read]
+    keep_roots = len(roots) <= _MOST_ROOTS_KEPT
+    slot_of: dict[int, int] = {}
+    free: list[int] = []
+    slots, fed, records = 0, [], []
+    for step in steps:
+        bases = [
+            2 * fed_size + size * slot_of[s] if s in slot_of else side * fed_size for side, s in enumerate(step.sources)
+        ]
+        fed.append([stored[source].offset if source in stored else 0 for source in step.sources])
+        free += [slot_of[source] for source in step.sources if source in slot_of]
+        slot_of[step.target] = slot = free.pop() if free else slots
+        slots = max(slots, slot + 1)
+        free += [slot] * (step.target not in read and not keep_roots)
+        result_bits = program.bits[step.target]
+        # Terms that only pad go to an index past the end, and are dropped.
+        to_result = [1 << i for i in range(result_bits)] + [0] * step.summed
+        to_result += [size << i for i in range(bits - len(to_result))]
+        records.append((
+            np.array(bases, np.uint32), np.int32(slot), _map_halves(step.left_columns, step.left_offset, bits),
+            _map_halves(step.right_columns, step.right_offset, bits), _form_halves(step.form, bits),
+            _map_halves(to_result, 0, bits),
+        ))  # fmt: skip
+
+    def merge(carry: tuple[Any, Any], inputs: Any) -> tuple[tuple[Any, Any], Any]:
+        (tables, total), (operands, (bases, slot, left, right, form, to_result)) = carry, inputs
+        within = jnp.concatenate([operands.ravel(), tables.ravel()])
+        terms = _take(within, bases[0] + _indices(left)) * _take(within, bases[1] + _indices(right))
+        result = jnp.zeros(size, terms.dtype).at[_indices(to_result)].add(_with_phases(terms, form), mode="drop")
+        result, exponent = _rescaled(result)
+        return (tables.at[slot].set(result), total + exponent), None if keep_roots else result
+
+    where = jnp.minimum(np.array(fed, np.uint32)[..., None] + jnp.arange(fed_size, dtype=np.uint32), len(pool) - 1)
+    inputs = _take(pool, where), jax.tree.map(lambda *parts: np.stack(parts), *records)
+    start = jnp.zeros((slots, size), pool.dtype), jnp.int32(0)
+    (tables, total), results = jax.lax.scan(jax.checkpoint(merge, prevent_cse=False), start, inputs)
+    rows = np.array([slot_of[table] if keep_roots else i for i, table in roots])
+    for i, (_, table) in enumerate(roots):
+        stored[table] = _Stored(len(pool) + i * size, program.bits[table])
+    return jnp.concatenate([pool, (tables if keep_roots else results)[rows].ravel()]), total
+
+
+def contract(program: Program, weights: Any) -> tuple[Any, Any]:
+    """Weights (leaves, 2) to the last table and its power of two."""
+    pool, exponent = weights.ravel(), jnp.int32(0)
+    stored = {leaf: _Stored(2 * leaf, 1) for leaf in range(program.leaves)}
+    scanned = set()
+    for steps in _scan_classes(program):
+        pool, divided = _run_scan(steps, program, pool, stored)
+        exponent += divided
+        scanned.update(step.target for step in steps)
+    tables: dict[int, Any] = {}
+
+    def fetch(table: int) -> Any:
+        return tables.pop(table) if table in tables else pool[stored[table].offset :][: 1 << stored[table].bits]
+
+    for step in program.steps:
+        if step.target not in scanned:
+            # Kept for the gradient are a step's operands, never its indices, phases or terms.
+            run = jax.checkpoint(functools.partial(_run_step, step))
+            tables[step.target], divided = run(*map(fetch, step.sources))
+            exponent += divided
+    return fetch(program.result), exponent
+
+
+class JaxRunner:
+    """The backend behind NumPy arrays, for the command line, clusters and checkpoints."""
+
+    def __init__(self, program: Program, dtype: Any, batch: int, device: int | None) -> None:
+        self._dtype, self._batch, self._device = dtype, batch, find_device(device)
+        self._run = jax.jit(jax.vmap(functools.partial(contract, program)))
+
+    def run(self, weights: NDArray[np.complex128], tick: Callable[[float], None]) -> tuple[Any, NDArray[np.int64]]:
+        padded = np.resize(weights.astype(self._dtype), (self._batch, *weights.shape[1:]))  # Each shape is a compile.
+        tables, exponents = (
+            np.asarray(part)[: len(weights)] for part in self._run(jax.device_put(padded, self._device))
+        )
+        tick(1.0)
+        return tables, exponents.astype(np.int64)

@@ -1,0 +1,125 @@
+"""The part of a circuit that can affect a measurement, and the doubled circuit that gives its expectation."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from gpurw.diagram.angles import Angle
+from gpurw.diagram.circuit import CZ, RZ, Circuit, Gate, H, S, inverse, rotations_at_front
+from gpurw.gf2.linear import Span, set_bits
+from gpurw.gf2.pauli import Pauli
+
+Letters = tuple[tuple[int, str], ...]
+"""A Pauli string: (qubit, "X", "Y" or "Z")."""
+
+
+class Cone(NamedTuple):
+    """Rotations about `axes` that act on |0...0>, then a measurement of the commuting `measured`, with `signs`.
+
+    Qubits are renumbered, and commuting rotations ordered, by their place in the cone alone, so that cones of the
+    same shape in different parts of a circuit mostly come out equal.
+    """
+
+    qubits: int
+    axes: tuple[Letters, ...]
+    measured: tuple[Letters, ...]
+    angles: tuple[Angle, ...]
+    signs: tuple[int, ...]
+
+
+def _letters(pauli: Pauli) -> tuple[dict[int, str], int]:
+    """A Hermitian Pauli as letters and a sign."""
+    letters = {q: "IXZY"[(pauli.x >> q & 1) + 2 * (pauli.z >> q & 1)] for q in set_bits(pauli.x | pauli.z)}
+    return letters, 1 - ((pauli.phase - (pauli.x & pauli.z).bit_count()) & 2)
+
+
+class LightCones:
+    """With every Clifford moved to the end and into the measurement, only the rotations are left to cancel."""
+
+    def __init__(self, circuit: Circuit) -> None:
+        self._rotations, self._tableau = rotations_at_front(circuit)
+        self._wires = circuit.wires
+        self.rotations = len(self._rotations)
+
+    def at_front(self, string: Letters) -> Pauli:
+        product, tableau = Pauli(), self._tableau
+        for qubit, letter in string:
+            if letter != "Z":
+                product = product.times(tableau.x[qubit], letter == "Y")
+            if letter != "X":
+                product = product.times(tableau.z[qubit])
+        return product
+
+    def cone(self, strings: Sequence[Letters]) -> Cone:
+        """A rotation cancels against its mirror image if it commutes with all that is kept after it."""
+        measured = [self.at_front(string) for string in strings]
+        layers: list[list[tuple[Pauli, Angle]]] = [[(pauli, 0.0) for pauli in measured]]
+        span, basis = Span(), []
+        any_x = any_z = 0
+
+        def keep(pauli: Pauli) -> None:
+            nonlocal any_x, any_z
+            any_x, any_z = any_x | pauli.x, any_z | pauli.z
+            if span.add(pauli.x << self._wires | pauli.z)[0]:
+                basis.append(pauli)
+
+        for pauli in measured:
+            keep(pauli)
+        for axis, gate in reversed(self._rotations):
+            if (axis.x & any_z or axis.z & any_x) and any(map(axis.anticommutes, basis)):
+                depth = len(layers)
+                while not any(axis.anticommutes(other) for other, _ in layers[depth - 1]):
+                    depth -= 1
+                layers += [[]] * (depth == len(layers))
+                layers[depth].append((axis, gate[2]))
+                keep(axis)
+        return _canonical(layers)
+
+
+def _canonical(layers: list[list[tuple[Pauli, Angle]]]) -> Cone:
+    """`layers` run backwards from the measurement, and the rotations within each commute."""
+    number: dict[int, int] = {}
+    found = []
+    for depth, layer in enumerate(layers):
+        entries = [(*_letters(axis), angle) for axis, angle in layer]
+        if depth:
+            entries.sort(key=lambda entry: sorted((number.get(q, 1 << 30), letter) for q, letter in entry[0].items()))
+        for letters, sign, angle in entries:
+            for qubit in sorted(letters, key=letters.__getitem__):
+                number.setdefault(qubit, len(number))
+            found.append((tuple(sorted((number[qubit], letter) for qubit, letter in letters.items())), sign, angle))
+    measured, rotations = found[: len(layers[0])], found[len(layers[0]) :][::-1]
+    return Cone(
+        len(number),
+        tuple(axis for axis, _, _ in rotations),
+        tuple(string for string, _, _ in measured),
+        tuple(angle * float(sign) for _, sign, angle in rotations),
+        tuple(sign for _, sign, _ in measured),
+    )
+
+
+def _conjugated(string: Letters, inner: list[Gate], shift: int) -> list[Gate]:
+    """`inner`, with Z on each of the string's qubits acting as its letter."""
+    change: list[Gate] = []
+    for qubit, letter in string:
+        change += [(S, (qubit + shift,), -1)] * (letter == "Y") + [(H, (qubit + shift,), 0)] * (letter != "Z")
+    return [*change, *inner, *inverse(change)]
+
+
+def doubled(cone: Cone, parameters: Sequence[str], *, with_outcomes: bool) -> Circuit:
+    """U, the measurement, and U's inverse, with the cone's qubits as ancillas, which are projected on 0.
+
+    Without outcomes, the one amplitude is the expectation of the measured Pauli, less its sign. With them, qubit j
+    chooses the projector of the j-th measured Pauli, and the amplitudes are the outcomes' probabilities.
+    """
+    shift = len(cone.measured) if with_outcomes else 0
+    forward: list[Gate] = []
+    for axis, angle in zip(cone.axes, cone.angles, strict=True):
+        forward += _conjugated(axis, [(RZ, tuple(qubit + shift for qubit, _ in axis), angle)], shift)
+    middle: list[Gate] = []
+    for j, (string, sign) in enumerate(zip(cone.measured, cone.signs, strict=True)):
+        if with_outcomes:
+            controlled = _conjugated(string, [(CZ, (j, qubit + shift), 0) for qubit, _ in string], shift)
+            middle += [(H, (j,), 0), (S, (j,), 1 - sign), *controlled, (H, (j,), 0)]
+        else:
+            middle += _conjugated(string, [(S, (qubit,), 2) for qubit, _ in string], 0)
+    return Circuit(shift, shift + cone.qubits, [*forward, *middle, *inverse(forward)], 0.0, tuple(parameters))
