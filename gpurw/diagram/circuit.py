@@ -79,6 +79,25 @@ def rotations_at_front(circuit: Circuit) -> tuple[list[tuple[Pauli, Gate]], Tabl
     return rotations, tableau
 
 
+@dataclass(eq=False, slots=True)
+class _Rotation:
+    """A rotation that is still there, linked to those before and after it."""
+
+    axis: Pauli
+    position: int
+    angle_sum: AngleSum | None = None
+    before: Any = None
+    after: Any = None
+
+    def can_reach_the_end(self, end: "_Rotation") -> bool:
+        other = self.after
+        for _ in range(_LOOK_BACK):
+            if other is end or self.axis.anticommutes(other.axis):
+                break
+            other = other.after
+        return other is end
+
+
 def merge_rotations(circuit: Circuit) -> Circuit:
     """Add each rotation to the next one about the same Pauli, where all rotations between commute with it.
 
@@ -86,32 +105,29 @@ def merge_rotations(circuit: Circuit) -> Circuit:
     """
     if circuit.wires > _MOST_WIRES_TO_MERGE:
         return circuit
-    tableau = Tableau(circuit.wires)
+    tableau, end = Tableau(circuit.wires), _Rotation(Pauli(), -1)
+    end.before = end.after = end
     gates: list[Gate | None] = list(circuit.gates)
-    live: list[tuple[Pauli, int, AngleSum | None] | None] = []  # axis, position in `gates`, and the sum so far
-    about: dict[tuple[int, int], list[int]] = {}  # positions in `live`, by axis
+    about: dict[tuple[int, int], list[_Rotation]] = {}
     for position, gate in enumerate(circuit.gates):
         if not is_rotation(gate):
             apply_clifford(tableau, gate)
             continue
-        axis, angle_sum = tableau.z_string(gate[1]), None
-        if isinstance(gate[2], FreeAngle):
-            live.append((axis, position, None))
-            continue
-        stack = about.setdefault((axis.x, axis.z), [])
-        earlier = live[stack[-1]] if stack and len(live) - stack[-1] <= _LOOK_BACK else None
-        if earlier and not any(other and axis.anticommutes(other[0]) for other in live[stack[-1] + 1 :]):
-            angle_sum = earlier[2] or AngleSum(circuit.gates[earlier[1]][2])
-            if earlier[0].phase != axis.phase:
-                angle_sum.negate()
-            angle_sum.add(gate[2])
-            gates[earlier[1]] = live[stack.pop()] = None
-            while live and live[-1] is None:
-                live.pop()
-            gates[position] = gate = (RZ, gate[1], angle_sum.value())
+        new = _Rotation(tableau.z_string(gate[1]), position)
+        alike = [] if isinstance(gate[2], FreeAngle) else about.setdefault(new.axis[:2], [])
+        if alike and alike[-1].can_reach_the_end(end):
+            old = alike.pop()
+            old.before.after, old.after.before = old.after, old.before
+            new.angle_sum = old.angle_sum or AngleSum(circuit.gates[old.position][2])
+            if old.axis.phase != new.axis.phase:
+                new.angle_sum.negate()
+            new.angle_sum.add(gate[2])
+            gates[old.position] = None
+            gates[position] = gate = (RZ, gate[1], new.angle_sum.value())
         if is_rotation(gate):
-            stack.append(len(live))
-            live.append((axis, position, angle_sum))
+            alike.append(new)
+            new.before, new.after = end.before, end
+            new.before.after = end.before = new
         else:
             apply_clifford(tableau, gate)
     return replace(circuit, gates=[gate for gate in gates if gate and (gate[0] != RZ or gate[2])])

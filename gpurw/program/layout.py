@@ -3,7 +3,7 @@
 import bisect
 from dataclasses import dataclass
 
-from gpurw.program.steps import Program, Step
+from gpurw.program.steps import SMALL_MERGE_BITS, Program, Step
 
 _MOST_PIECES = 16
 _MOST_LANES = 128
@@ -57,7 +57,11 @@ def _place(program: Program, steps: tuple[Step, ...], offsets: list[int], start:
     for bits in sorted(by_size, reverse=True):
         # Split the lanes down to this size. Their number is bounded, which wastes room only on much smaller tables.
         pieces = min(size >> bits, _MOST_PIECES)
-        if lanes and len(lanes) * pieces <= _MOST_LANES:
+        if bits <= SMALL_MERGE_BITS:
+            # A GPU runs each batch member's small merges without waiting for the others'. A member's part of a lane
+            # must then be the same for every table in it, so these lanes hold tables of one size only.
+            lanes = []
+        elif lanes and len(lanes) * pieces <= _MOST_LANES:
             lanes = [(offset + (i << bits), born[:], dead[:]) for offset, born, dead in lanes for i in range(pieces)]
         size = 1 << bits
         for birth, death, table in by_size[bits]:

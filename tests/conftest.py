@@ -1,0 +1,56 @@
+import os
+import shutil
+
+import pytest
+
+os.environ["JAX_ENABLE_X64"] = "1"
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+from gpurw._cli.main import main
+from gpurw.backends import cuda_devices
+from tests.cuda_host import stand_in
+
+
+@pytest.fixture(params=["numpy", "jax", "cupy-on-host", "cupy-on-gpu"])
+def backend(request):
+    """The name of each backend in turn. CuPy comes twice: over the host build of its kernels, and on a real GPU."""
+    if request.param == "cupy-on-host":
+        request.getfixturevalue("host_cupy")
+    elif request.param == "cupy-on-gpu" and not cuda_devices.is_usable():
+        pytest.skip("no GPU")
+    return request.param.partition("-")[0]
+
+
+@pytest.fixture
+def compiler():
+    if not shutil.which("g++"):
+        pytest.skip("the host build of the CUDA kernels needs g++")
+
+
+@pytest.fixture
+def host_cupy(compiler):
+    with stand_in.installed() as cupy:
+        yield cupy
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs the command line, and returns its exit status, its output and its errors."""
+
+    def run(*arguments):
+        status = main([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        return status, out, "".join(line for line in err.splitlines(True) if "compiling kernels" not in line)
+
+    return run
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(name, content):
+        path = tmp_path / name
+        path.parent.mkdir(exist_ok=True)
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return path
+
+    return write

@@ -1,0 +1,166 @@
+"""The one suite that every backend passes: single steps, lowered trees, and whole queries."""
+
+import numpy as np
+import pytest
+from qiskit import QuantumCircuit
+from qiskit.quantum_info import SparsePauliOp, Statevector
+
+import gpurw
+from gpurw._leaves import Leaves
+from gpurw._options import Options
+from gpurw.backends import probes, registry
+from gpurw.decomposition.cost import AS_THEY_ARE, PRODUCT, REFRAME_LARGER
+from gpurw.decomposition.cuts import cuts_of
+from gpurw.decomposition.tree import Skeleton
+from gpurw.diagram.angles import EIGHTH_ROOTS
+from gpurw.program.layout import lay_out
+from gpurw.program.lower import lower
+from gpurw.program.steps import DirectMerge, Product
+from tests.support import (
+    all_bits,
+    assert_close,
+    brute_force,
+    dense_graph_state,
+    random_circuit,
+    random_diagram,
+    random_tree,
+    state,
+)
+
+TOLERANCES = {"double": 1e-11, "single": 1e-4}
+precisions = pytest.mark.parametrize("precision", TOLERANCES)
+
+
+def assert_runs(backend, program, precision="double", members=2, threads=2):
+    rng = np.random.default_rng(0)
+    runner = registry.start(backend, program, lay_out(program), precision, members, threads, None)
+    weights = probes.random_weights(rng, program, members + 1)
+    for part in (weights[:members], weights[members:]):  # A second and shorter batch reuses the memory.
+        tables, exponents = runner.run(part, lambda _: None)
+        assert_close(tables * np.exp2(exponents)[:, None], probes.reference(program, part), TOLERANCES[precision])
+
+
+@precisions
+@pytest.mark.parametrize("kind", ["small merges", "direct merge", "frame change", "product"])
+def test_each_kind_of_step_when_large(backend, precision, kind):
+    assert_runs(backend, probes.one_of_each_kind(np.random.default_rng(1))[kind], precision)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_each_kind_of_step_on_random_ranks(backend, seed):
+    rng = np.random.default_rng(seed)
+    builder = probes.RandomProgram(rng, 24)
+    groups, rows, summed, columns, bits, terms = (rng.integers(0, 4, 6) * (seed > 0)).tolist()
+    left, right = builder.table(groups + rows + summed, varies=seed % 2 == 0), builder.table(groups + summed + columns)
+    left, right = (builder.frame_change(t, int(rng.integers(builder.bits[t] + 1))) for t in (left, right))
+    builder.direct_merge(builder.product(left, right, groups, summed), builder.table(seed), 3 * bits, terms)
+    assert_runs(backend, builder.program(), ["double", "single"][seed % 3 == 2], members=1 + seed)
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("shape", [(0, 9, 4, 5), (0, 3, 8, 9), (3, 5, 5, 7), (0, 0, 18, 0)], ids=str)
+def test_large_steps_split_among_threads(threads, shape):
+    builder, (groups, rows, summed, columns) = probes.RandomProgram(np.random.default_rng(2), 24), shape
+    left, right = builder.table(groups + rows + summed), builder.table(groups + summed + columns, varies=False)
+    builder.product(left, builder.frame_change(right, builder.bits[right]), groups, summed)
+    assert_runs("numpy", builder.program(), members=1, threads=threads)
+
+
+@pytest.mark.parametrize("seed", range(120))
+def test_lowering_matches_the_brute_force_sum(seed):
+    """Random trees have every mix of ranks, 0 included, and here each node is merged in a random way."""
+    rng = np.random.default_rng(seed)
+    diagram = random_diagram(
+        rng, int(rng.integers(3, 15)), rng.choice([0.1, 0.3, 0.5]), opened=seed % 4 * (seed % 3 == 0)
+    )
+    skeleton = Skeleton.of(diagram)
+    cuts = cuts_of(skeleton, random_tree(rng, skeleton.leaves))
+    ways = rng.choice([AS_THEY_ARE, REFRAME_LARGER, PRODUCT], len(cuts.tree)).tolist()
+    program = lower(cuts, Options().costs(), [False] * skeleton.leaves, ways)
+    weights, factor, exponent = Leaves(diagram)(np, np.zeros((1, 0), np.uint8), np.zeros((1, 1)))
+    scalar = factor[0] * 2.0 ** (exponent[0] + program.half_powers / 2) * EIGHTH_ROOTS[program.eighths]
+    assert_close(probes.reference(program, weights)[0] * scalar, brute_force(diagram).T.ravel())
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_each_way_to_merge_takes_what_the_cost_model_says(seed):
+    rng = np.random.default_rng(seed)
+    skeleton = Skeleton.of(random_diagram(rng, 30, 0.3))
+    cuts = cuts_of(skeleton, random_tree(rng, 30))
+    left, right, own = cuts.node_ranks()
+    bounds = {AS_THEY_ARE: left + right, REFRAME_LARGER: np.minimum(left, right) + own}
+    for way in (AS_THEY_ARE, REFRAME_LARGER, PRODUCT):
+        steps = lower(cuts, Options().costs(), [False] * 30, [way] * 29).steps
+        sizes = [
+            len(s.left_columns) if isinstance(s, DirectMerge) else sum(s[3:])
+            for s in steps
+            if isinstance(s, DirectMerge | Product)
+        ]
+        if way == PRODUCT:
+            assert sorted(sizes) == sorted(cuts.node_log2_multiplications())
+        else:
+            assert (np.sort(sizes) <= np.sort(bounds[way])).all()
+
+
+@precisions
+@pytest.mark.parametrize("seed", range(2))
+def test_batches_parameters_and_open_outputs(backend, precision, seed):
+    rng = np.random.default_rng(seed)
+    circuit = random_circuit(rng, 5, 40, 3)
+    plan = gpurw.plan(circuit, backend=backend, precision=precision, evaluations=1)
+    values = np.array([rng.uniform(-3, 3, 3), [0, np.pi / 2, np.pi]])
+    expected = np.array([state(circuit, row) for row in values])
+    assert_close(plan.amplitudes(all_bits(5), parameters=values[:, None]), expected, TOLERANCES[precision])
+    opened = plan.amplitudes(["*0**1", "*1**0"], parameters=values)
+    cube = expected.reshape(2, 2, 2, 4, 2)
+    assert_close(opened, [cube[0, :, 0, :, 1].ravel(), cube[1, :, 1, :, 0].ravel()], TOLERANCES[precision])
+
+
+@precisions
+def test_slices_and_chunks(backend, precision):
+    rng = np.random.default_rng(3)
+    circuit, bits = dense_graph_state(rng, 34), rng.integers(0, 2, (3, 34))
+    whole = gpurw.plan(circuit, backend=backend, precision=precision, search_time=0.02)
+    capped = gpurw.plan(circuit, backend=backend, precision=precision, search_time=0.02, memory=whole.peak_bytes // 3)
+    assert capped.slices > 1 and capped.peak_bytes <= whole.peak_bytes // 3
+    assert_close(capped.amplitudes(bits), [gpurw.amplitude(circuit, row) for row in bits], TOLERANCES[precision])
+
+
+@precisions
+def test_a_value_far_below_the_range_of_a_float(backend, precision):
+    circuit = QuantumCircuit(400)
+    circuit.rx(0.01, range(400))
+    circuit.rzz(0.5, range(399), range(1, 400))
+    circuit.rx(1e-9, range(400))
+    logarithm = gpurw.plan(circuit, precision=precision, evaluations=1).log_probabilities("1" * 400, backend=backend)
+    assert float(logarithm) == pytest.approx(800 * np.log(np.sin(0.005)), abs=1e-3 if precision == "double" else 5e-3)
+
+
+def test_expectations_marginals_and_samples(backend):
+    circuit = random_circuit(np.random.default_rng(4), 4, 25)
+    observable, probabilities = SparsePauliOp(["XIYZ", "IIZI"], [0.5, -2]), abs(state(circuit)) ** 2
+    expected = Statevector(circuit).expectation_value(observable).real
+    assert_close(gpurw.expectation(circuit, observable, backend=backend), expected)
+    assert_close(gpurw.marginals(circuit, [0, 1], backend=backend), probabilities.reshape(4, 4).sum(axis=1))
+    bits, drawn = gpurw.sample(circuit, 20, seed=0, return_probabilities=True, backend=backend)
+    assert_close(drawn, probabilities[bits @ [8, 4, 2, 1]])
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_tables_alive_together_never_overlap(seed):
+    rng = np.random.default_rng(seed)
+    skeleton = Skeleton.of(random_diagram(rng, 150, 0.012))
+    program = lower(cuts_of(skeleton, random_tree(rng, 150)), Options().costs(), (rng.random(150) < 0.2).tolist())
+    layout = lay_out(program)
+    starts = [
+        offset + varies * layout.constant_entries for offset, varies in zip(layout.offsets, program.varies, strict=True)
+    ]
+    alive = set(range(150))
+    for step in program.steps:
+        alive.add(step.target)
+        ranges = sorted((starts[table], starts[table] + (1 << program.bits[table])) for table in alive)
+        assert all(
+            end <= start for (_, end), (start, _) in zip(ranges, [*ranges[1:], (layout.entries(1), 0)], strict=True)
+        )
+        # A constant that a varying step reads is needed again by the next batch.
+        alive -= {source for source in step.sources if program.varies[source] == program.varies[step.target]}

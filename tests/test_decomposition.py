@@ -1,0 +1,147 @@
+"""Cuts against plain Gaussian elimination, the paper's heuristics and bounds, and the search."""
+
+import numpy as np
+import pytest
+from qiskit import QuantumCircuit
+
+import gpurw
+from gpurw._options import Options
+from gpurw.decomposition import greedy
+from gpurw.decomposition.anneal import anneal
+from gpurw.decomposition.cost import seconds
+from gpurw.decomposition.cuts import cuts_of
+from gpurw.decomposition.tree import Skeleton, leaf_sets
+from gpurw.diagram import gflow
+from gpurw.diagram.build import to_operator_diagram
+from gpurw.gf2.linear import Span, low_mask, set_bits
+from gpurw.inputs.load import load
+from tests.support import (
+    assert_close,
+    clifford_t,
+    dense_graph_state,
+    random_circuit,
+    random_diagram,
+    random_tree,
+    state,
+)
+
+STRATEGIES = ["auto", "rw-flow", "rw-greedy-linear", "rw-greedy-b2t"]
+
+
+def cut_rows(skeleton, inside):
+    rows = (skeleton.neighbours[skeleton.starts[v] : skeleton.starts[v + 1]].tolist() for v in set_bits(inside))
+    return [sum(1 << other for other in row) & ~inside for row in rows]
+
+
+def cut_rank(skeleton, inside):
+    return len(Span(cut_rows(skeleton, inside)))
+
+
+def pivot_columns(skeleton, inside):
+    """The columns that are independent of those to their left."""
+    rows = cut_rows(skeleton, inside)
+    ranks = [len(Span(row & low_mask(columns) for row in rows)) for columns in range(skeleton.leaves + 1)]
+    return [column for column in range(skeleton.leaves) if ranks[column + 1] > ranks[column]]
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_ranks_match_gaussian_elimination(seed):
+    rng = np.random.default_rng(seed)
+    skeleton = Skeleton.of(random_diagram(rng, [12, 40, 150][seed % 3], [0.05, 0.5][seed % 2], opened=seed % 4))
+    cuts = cuts_of(skeleton, random_tree(rng, skeleton.leaves))
+    assert cuts.ranks.tolist() == [cut_rank(skeleton, inside) for inside in leaf_sets(cuts.tree)]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_greedy_linear_is_the_papers(seed):
+    skeleton = Skeleton.of(random_diagram(np.random.default_rng(seed), 16, [0.1, 0.5][seed % 2]))
+    inside, order = 0, []
+    for _ in range(16):
+        candidates = pivot_columns(skeleton, inside) or set_bits(low_mask(16) & ~inside)[:1]
+        order.append(min(candidates, key=lambda vertex: cut_rank(skeleton, inside | 1 << vertex)))
+        inside |= 1 << order[-1]
+    tree = greedy.greedy_linear(skeleton, np.arange(16))
+    assert [tree[0, 0], *tree[:, 1]] == order
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_greedy_bottom_to_top_always_takes_a_least_valid_pair(seed):
+    skeleton = Skeleton.of(random_diagram(np.random.default_rng(seed), 16, [0.1, 0.5][seed % 2]))
+    tree = greedy.greedy_bottom_to_top(skeleton, np.arange(16))
+    sets = leaf_sets(tree)
+    roots = set(sets[:16])
+    for left, right in tree.tolist():
+        pivots = {root: sum(1 << column for column in pivot_columns(skeleton, root)) for root in roots}
+        valid = {a | b: cut_rank(skeleton, a | b) for a in roots for b in roots if a & pivots[b]}
+        assert not valid or valid[sets[left] | sets[right]] == min(valid.values())
+        roots = roots - {sets[left], sets[right]} | {sets[left] | sets[right]}
+    assert roots == {low_mask(16)}
+
+
+@pytest.mark.parametrize("seed", range(15))
+@pytest.mark.parametrize("strategy", STRATEGIES)
+def test_whole_circuits_under_every_strategy(seed, strategy):
+    rng = np.random.default_rng(seed)
+    qubits = 1 + seed % 7
+    circuit = random_circuit(rng, qubits, 40) if seed % 2 else clifford_t(rng, qubits, 150)
+    expected = state(circuit)
+    index = abs(expected).argmax()
+    assert_close(gpurw.amplitude(circuit, format(index, f"0{qubits}b"), strategy=strategy), expected[index])
+    assert_close(gpurw.plan(circuit, strategy=strategy, evaluations=1).amplitudes("*" * qubits), expected)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_rw_flow_has_width_at_most_the_qubits(seed):
+    rng = np.random.default_rng(seed)
+    qubits = 2 + seed
+    circuit = clifford_t(rng, qubits, 60 * qubits) if seed % 2 else random_circuit(rng, qubits, 20 * qubits, 2)
+    plan = gpurw.plan(circuit, strategy="rw-flow")
+    assert plan.vertices > 2 * qubits and plan.width <= qubits
+
+
+def test_the_gflow_meets_all_three_planes():
+    diagram = to_operator_diagram(load(clifford_t(np.random.default_rng(0), 5, 300)))
+    assert set(gflow.planes(diagram)) == {"XY", "XZ", "YZ"}
+
+
+@pytest.mark.parametrize("t_count", [0, 1, 2, 7, 16, 25])
+def test_auto_has_width_at_most_half_the_t_count(t_count):
+    rng, circuit = np.random.default_rng(t_count), QuantumCircuit(30)
+    for layer in range(t_count + 1):
+        for _ in range(40):
+            first, second = rng.choice(30, 2, replace=False).tolist()
+            circuit.h(first)
+            circuit.s(second)
+            circuit.cx(first, second)
+        if layer < t_count:
+            circuit.t(int(rng.integers(30)))
+    assert gpurw.plan(circuit, evaluations=1).width <= t_count // 2
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_annealing_keeps_a_tree_and_lowers_its_cost(seed):
+    rng, costs = np.random.default_rng(seed), Options().costs()
+    skeleton = Skeleton.of(random_diagram(rng, 60, 0.06, opened=seed))
+    start = cuts_of(skeleton, random_tree(rng, 60))
+    tree = anneal(start, costs, 0.02, (2.0, 12.0), seed)
+    assert sorted(tree.ravel()) == list(range(118)) and (tree.max(axis=1) < np.arange(60, 119)).all()
+    assert seconds(cuts_of(skeleton, tree), costs) < seconds(start, costs) / 20
+
+
+def test_one_seed_gives_one_plan_on_any_number_of_threads(tmp_path):
+    circuit, saved = dense_graph_state(np.random.default_rng(0), 40), []
+    for seed, threads in ((1, 1), (1, 3), (2, 1)):
+        gpurw.plan(circuit, seed=seed, threads=threads, search_time=0.05).save(tmp_path / "p")
+        saved.append((tmp_path / "p").read_bytes())
+    assert saved[0] == saved[1] != saved[2]
+
+
+def test_the_qubits_numbering_does_not_matter():
+    rng, widths = np.random.default_rng(0), []
+    for order in (np.arange(300), rng.permutation(300)):
+        circuit = QuantumCircuit(300)
+        for layer in range(6):
+            circuit.rx(0.3 + layer, range(300))
+            circuit.cz(order[layer % 2 : -1 : 2].tolist(), order[layer % 2 + 1 :: 2].tolist())
+        widths.append(gpurw.plan(circuit, search_time=0).width)
+    assert max(widths) <= 5

@@ -1,0 +1,227 @@
+"""Batches, parameters, open outputs, initial states and the memory cap."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter, ParameterVector
+from qiskit.quantum_info import Statevector
+
+import gpurw
+from gpurw import _machine
+from gpurw._options import parse_bytes
+from tests.support import HEADER, all_bits, assert_close, clifford_t, dense_graph_state, random_circuit, state
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_batched_parametrised_and_open_results_agree(seed):
+    rng = np.random.default_rng(seed)
+    qubits = 1 + seed % 6
+    circuit = random_circuit(rng, qubits, int(rng.integers(2, 40)), 3)
+    plan, bits = gpurw.plan(circuit, evaluations=1), all_bits(qubits)
+    values = np.array([rng.uniform(-4, 4, 3), np.zeros(3), rng.integers(4, size=3) * np.pi / 2])
+    expected = np.array([state(circuit, row) for row in values])
+    assert_close(plan.amplitudes(bits, parameters=values[:, None]), expected)
+    assert_close(plan.probabilities("*" * qubits, parameters=values), abs(expected) ** 2)
+    assert_close(np.exp(plan.log_amplitudes(bits, parameters=values[0])), expected[0])
+    assert_close(np.exp(plan.log_probabilities(bits, parameters=values[0])), abs(expected[0]) ** 2)
+    for row, value in enumerate(values):
+        index = rng.integers(len(bits))
+        assert gpurw.amplitude(circuit, bits[index], parameters=value) == pytest.approx(expected[row, index], abs=1e-12)
+    pattern = "".join(rng.choice(list("01*"), qubits))
+    part = expected.reshape(3, *[2] * qubits)[:, *(slice(None) if bit == "*" else int(bit) for bit in pattern)]
+    assert_close(plan.amplitudes(pattern, parameters=values).reshape(part.shape), part)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_zero_amplitudes_of_clifford_t_circuits(seed):
+    circuit = clifford_t(np.random.default_rng(seed), 6, 25)
+    expected, values = state(circuit), gpurw.plan(circuit).amplitudes(all_bits(6))
+    assert_close(values, expected)
+    assert (abs(expected) < 1e-14).any() and (abs(values[abs(expected) < 1e-14]) < 1e-15).all()
+
+
+def test_qiskits_bit_order():
+    circuit = random_circuit(np.random.default_rng(0), 4, 30)
+    plan, expected = gpurw.plan(circuit), Statevector(circuit).data
+    assert_close(plan.amplitudes("****", bit_order="qiskit"), expected)
+    assert_close(plan.amplitudes(all_bits(4), bit_order="qiskit"), expected)
+    assert_close(plan.amplitudes(["1* *0"], bit_order="qiskit"), [expected[8::2]])
+    assert_close(gpurw.amplitude(circuit, "0011", bit_order="qiskit"), expected[3])
+
+
+def test_parameters_as_mappings():
+    circuit, alpha, vector = QuantumCircuit(2), Parameter("alpha"), ParameterVector("v", 12)
+    for i, element in enumerate(vector[1:]):
+        circuit.ry(element * (i + 1), i % 2)
+        circuit.crz(alpha**2 / (2 + element.cos()), 0, 1)
+    plan, values = gpurw.plan(circuit), np.linspace(0.1, 1, 12)
+    assert plan.parameters == tuple(parameter.name for parameter in circuit.parameters)
+    expected = state(circuit, [0.4, *values[1:]])
+    by_name = {"alpha": 0.4, **{f"v[{i}]": values[i] for i in range(1, 12)}}
+    for mapping in ({alpha: 0.4, vector: values}, {"alpha": 0.4, "v": values}, by_name):
+        assert_close(plan.amplitudes("**", parameters=mapping), expected)
+    assert_close(plan.amplitudes("10", parameters={alpha: [0.0, 0.4], vector: values})[1], expected[2])
+    for wrong, message in [
+        (None, "no value for the parameters alpha"),
+        ({**by_name, "beta": 1}, "no parameter 'beta'"),
+        (np.zeros(3), r"shape \(..., 12\)"),
+        (np.full(12, np.nan), "NaN"),
+        (np.zeros(12, complex), "real numbers"),
+        (np.zeros((3, 12)), "do not broadcast"),
+    ]:
+        with pytest.raises(gpurw.InputError, match=message):
+            plan.amplitudes(["00", "11"], parameters=wrong)
+
+
+def test_initial_states():
+    rng = np.random.default_rng(0)
+    circuit, pairs = random_circuit(rng, 7, 30), rng.normal(size=(7, 2, 2)) @ [1, 1j]
+    pairs /= np.linalg.norm(pairs, axis=1)[:, None]
+    t_state = np.array([1, np.exp(1j * np.pi / 4)]) / np.sqrt(2)
+    named = [Statevector.from_label(letter).data for letter in "01+-rl"] + [t_state]
+    for given, factors in (("01+-rlT", named), ("T", [t_state] * 7), (pairs, pairs)):
+        start = Statevector(factors[0])
+        for factor in factors[1:]:
+            start = start.expand(factor)
+        assert_close(
+            gpurw.plan(circuit, initial_state=given).amplitudes("*" * 7), start.evolve(circuit).reverse_qargs().data
+        )
+    for wrong in ("01", "q", [1, 1]):
+        with pytest.raises(gpurw.InputError, match="initial state"):
+            gpurw.plan(circuit, initial_state=wrong)
+
+
+def test_free_outputs_cost_nothing_on_a_clifford_circuit():
+    rng, circuit = np.random.default_rng(0), QuantumCircuit(1000)
+    for _ in range(6):
+        order = rng.permutation(1000).tolist()
+        circuit.h(order[::5])
+        circuit.s(order[::3])
+        circuit.cx(order[:500], order[500:])
+    plan, (bits, probabilities) = gpurw.plan(circuit), gpurw.sample(circuit, 3, seed=0, return_probabilities=True)
+    assert plan.width == 0 and probabilities.all()
+    assert_close(plan.amplitudes(bits), [gpurw.amplitude(circuit, row) for row in bits])
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_sliced_results_equal_whole_ones(seed):
+    rng = np.random.default_rng(seed)
+    circuit = dense_graph_state(rng, 30)
+    circuit.ry(Parameter("a"), seed)
+    whole, bits, values = (
+        gpurw.plan(circuit, search_time=0.01),
+        rng.integers(0, 2, (4, 30)),
+        [[0.3], [0], [np.pi / 2], [1]],
+    )
+    capped = gpurw.plan(
+        circuit, search_time=0.01, memory=whole.peak_bytes // 2, strategy=["auto", "rw-greedy-linear"][seed % 2]
+    )
+    assert capped.slices > 1 and capped.peak_bytes <= whole.peak_bytes // 2 and capped.slicing_overhead > 0.3
+    assert_close(capped.amplitudes(bits, parameters=values), whole.amplitudes(bits, parameters=values))
+    pattern = "*0*" + "1" * 27
+    assert_close(capped.amplitudes(pattern, parameters=[0.3]), whole.amplitudes(pattern, parameters=[0.3]))
+
+
+def test_sliced_results_equal_the_state_vector():
+    circuit = dense_graph_state(np.random.default_rng(0), 18)
+    plan = gpurw.plan(circuit, memory=gpurw.plan(circuit).peak_bytes - 1500)
+    assert plan.slices > 2
+    assert_close(plan.amplitudes(all_bits(18)[::997]), state(circuit)[::997])
+
+
+def test_the_cap_bounds_what_is_allocated():
+    circuit, bits = dense_graph_state(np.random.default_rng(0), 56), np.eye(56, dtype=int)[:3]
+    plan = gpurw.plan(circuit, search_time=0.1, memory="4MB")
+    assert plan.slices > 1
+    gpurw.amplitude(circuit, search_time=0.05, memory="4MB")  # Loading the kernels is not the plan's memory.
+    tracemalloc.start()
+    plan.amplitudes(bits)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert 1e6 < peak < 1.2 * 4e6
+
+
+def test_a_plan_that_cannot_fit_is_made_but_refuses_to_run():
+    circuit = dense_graph_state(np.random.default_rng(0), 200)
+    plan = gpurw.plan(circuit, search_time=0)
+    assert plan.width > 62 and plan.peak_bytes > 1 << 62 and "2^" in repr(plan)
+    with pytest.raises(gpurw.MemoryLimitError, match=r"needs 2\^.* and this machine can spare"):
+        plan.amplitudes("0" * 200)
+    with pytest.raises(gpurw.MemoryLimitError, match="the memory cap is 1 MB"):
+        gpurw.plan(circuit, search_time=0, memory="1MB")
+    with pytest.raises(gpurw.MemoryLimitError, match="fewer open qubits"):
+        gpurw.plan(QuantumCircuit(70)).amplitudes("*" * 70)
+
+
+def test_a_containers_limits_count(tmp_path, monkeypatch):
+    group = tmp_path / "job"
+    group.mkdir()
+    files = {"memory.max": "900000", "memory.current": "500000", "memory.stat": "anon 1\ninactive_file 100000"}
+    for name, content in {**files, "cpu.max": "100000 100000"}.items():
+        (group / name).write_text(content)
+    (tmp_path / "membership").write_text("0::/job/step\n")
+    monkeypatch.setattr(_machine, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(_machine, "_MEMBERSHIP", tmp_path / "membership")
+    assert (_machine.free_memory(), _machine.usable_cores()) == (500000, 1)
+    assert gpurw.plan(dense_graph_state(np.random.default_rng(0), 48), search_time=0.02).peak_bytes <= 400000
+
+
+def test_sizes():
+    assert [parse_bytes(size) for size in ("2GB", "1.5 MiB", "128mb", "2g", 77)] == [2e9, 1.5 * 2**20, 128e6, 2e9, 77]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"memory": "lots"}, {"memory": -1}, {"threads": 0}, {"seed": -1}, {"search_time": np.nan}, {"precision": "half"},
+     {"backend": "torch"}, {"strategy": "best"}, {"bit_order": "big"}, {"backend": "numpy", "device": 0}],
+    ids=str,
+)  # fmt: skip
+def test_bad_options(options):
+    with pytest.raises(gpurw.InputError, match=[*options][-1].replace("_", " ")):
+        gpurw.amplitude(HEADER + "qreg q[1];", **options)
+
+
+@pytest.mark.parametrize(
+    ("bits", "message"),
+    [("0", "has 1 bits"), ("0a", "holds 'a'"), ([0, 2], "only 0 and 1"), ([[0, 1, 1]], "shape"), (["0*", "*0"], "same places"),
+     ([[0, 1], [0]], "rows of 2"), (3, "shape"), ([0.5, 1], "only 0 and 1")],
+)  # fmt: skip
+def test_bad_bitstrings(bits, message):
+    with pytest.raises(gpurw.InputError, match=message):
+        gpurw.plan(HEADER + "qreg q[2];").amplitudes(bits)
+
+
+def test_an_empty_batch_and_a_large_one():
+    circuit = random_circuit(np.random.default_rng(0), 6, 60)
+    plan, rows = gpurw.plan(circuit), np.random.default_rng(0).integers(64, size=40000)
+    assert plan.amplitudes([]).shape == (0,)
+    assert_close(plan.amplitudes(all_bits(6)[rows]), state(circuit)[rows])
+
+
+def test_5000_qubits_whose_amplitude_underflows():
+    """Against transfer matrices: the amplitude is a sum over the chain's bits between the two layers."""
+    rng, qubits = np.random.default_rng(0), 5000
+    angles, circuit = rng.uniform(0.5, 2.5, qubits), QuantumCircuit(qubits)
+    circuit.h(range(qubits))
+    circuit.cz(range(qubits - 1), range(1, qubits))
+    for qubit, angle in enumerate(angles):
+        circuit.p(angle, qubit)
+    circuit.h(range(qubits))
+    vector, logarithm = np.array([1, 0j]), 0.0
+    for angle in angles:
+        vector = np.array([[1, 1], [1, -1]]) @ vector * [0.5, 0.5 * np.exp(1j * angle)]
+        logarithm += np.log(norm := np.linalg.norm(vector))
+        vector /= norm
+    plan = gpurw.plan(circuit, evaluations=1)
+    value = plan.log_amplitudes("0" * qubits)
+    assert logarithm < -800 and plan.amplitudes("0" * qubits) == 0
+    assert np.exp(value - logarithm) == pytest.approx(vector.sum(), rel=1e-9)
+
+
+def test_the_plot(tmp_path):
+    plan = gpurw.plan(dense_graph_state(np.random.default_rng(0), 20))
+    figure = plan.plot(tmp_path / "plan.png")
+    assert (tmp_path / "plan.png").read_bytes().startswith(b"\x89PNG")
+    assert figure.axes[0].collections[1].get_offsets()[:, 1].max() == plan.width

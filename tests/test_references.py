@@ -1,0 +1,36 @@
+"""The third-party circuits of ../shared, against their reference values."""
+
+import pytest
+
+import gpurw
+from tests.support import assert_meets, references
+
+HEAVY = ("ibm_nq70_fstate", "random_n24_g1728", "tpar_gf2_10_mult")
+
+
+@pytest.mark.parametrize(("path", "reference"), references("bench") + references("abstracts"))
+def test_bench_and_abstracts(path, reference):
+    assert_meets(gpurw.amplitude(path, reference["bits"]), reference)
+    assert_meets(gpurw.amplitude(path, reference["bits"], precision="single"), reference, 1e-4)
+
+
+@pytest.mark.parametrize(("path", "reference"), references("qasmbench"))
+def test_qasmbench(path, reference):
+    if "error" not in reference:
+        assert_meets(gpurw.amplitude(path, reference["bits"]), reference)
+        return
+    cause = reference["error"].partition(": ")[2].replace("gate after", "after").rpartition(": ")[2]
+    with pytest.raises(gpurw.InputError, match=rf"{path.name}:\d+: .*{cause}"):
+        gpurw.amplitude(path)
+
+
+@pytest.mark.parametrize(("path", "reference"), references("bench"))
+@pytest.mark.parametrize("backend", ["jax", "cupy-on-host", "cupy-on-gpu"], indirect=True)
+def test_bench_on_the_other_backends(request, backend, path, reference):
+    widest = {"jax": 22, "cupy-on-host": 17, "cupy-on-gpu": 30}[request.node.callspec.params["backend"]]
+    if path.stem in HEAVY and widest < 24:
+        pytest.skip(f"wider than {widest}")
+    plan = gpurw.plan(path, evaluations=4, backend="numpy")
+    if plan.width > widest:
+        pytest.skip(f"wider than {widest}")
+    assert_meets(complex(plan.amplitudes(reference["bits"], backend=backend)), reference)
