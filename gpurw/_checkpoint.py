@@ -7,7 +7,7 @@ import os
 import re
 import struct
 import zlib
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -59,7 +59,7 @@ class Journal:
     ) -> None:
         self._name = os.fspath(path)
         # Partial sums depend on the sliced diagram and not on its tree.
-        described = {
+        described: dict[str, Any] = {
             **describe(contraction),
             "tree": None,
             "open": contraction.diagram.open,

@@ -110,7 +110,8 @@ def run_on_workers(client: Any, function: Callable[..., Any], runs: list[tuple[A
 
 def _wait_for_one(client: Any, futures: list[Any]) -> None:
     try:
-        _distributed().wait(futures, timeout=5, return_when="FIRST_COMPLETED")
+        with client.as_current():  # `wait` looks for a default client, and ours may not be one.
+            _distributed().wait(futures, timeout=5, return_when="FIRST_COMPLETED")
     except TimeoutError:
         _workers(client)
 
@@ -143,7 +144,7 @@ def _run_task(shared: _Shared, task: tuple[Any, ...]) -> tuple[Any, Any]:
 
 def run_tasks(tasks: Iterator[Task], job: tuple[Any, ...], client: Any) -> Generator[tuple[int, Scaled], None, None]:
     """Results as they arrive, with their tasks' numbers. `job` holds the arguments of `Worker`."""
-    name, flying = f"gpurw-{uuid.uuid4().hex}", {}
+    name, flying = f"gpurw-{uuid.uuid4().hex}", dict[Any, int]()
     with _reported():
         # A task, where scattered data would be lost with the last worker that holds it. Each worker fetches it once.
         shared = client.submit(_Shared, pickle.dumps(job), key=f"{name}-plan")

@@ -202,7 +202,7 @@ def within_memory(contraction: Contraction, options: Options, limit: int) -> Con
         return None
     current, costs = unsliced, options.costs()._replace(rank_cap=float(cap))
     # The cap gets about as long again as the first search had, shared among the slices that it is likely to need.
-    rounds = width - cap + 2
+    rounds = max(0, width - cap) + 2
     budget = options.search_time
     if budget is None:
         budget = min(0.4 * evaluations * unsliced.seconds(options), 60.0)

@@ -95,7 +95,7 @@ class Worker:
             for first in range(0, len(task.slices), slices_each):
                 slices = task.slices[first : first + slices_each]
                 share = len(task.bits[rows]) * len(slices) / (len(task.bits) * len(task.slices))
-                terms = self._terms(task.bits[rows], task.angles[rows], slices, lambda f, s=share: tick(f * s))  # type: ignore[misc]
+                terms = self._terms(task.bits[rows], task.angles[rows], slices, _scaled_by(share, tick))
                 total = add_in_order(total, terms)
             sums.append(total)
         return join(sums)  # type: ignore[arg-type]
@@ -124,6 +124,10 @@ class Worker:
         if self._runner is not None and 8 * self._contraction.peak_bytes(self._options, self._batch) <= self._limit:
             self._contraction.runners[self._key] = self._runner
         self._runner = None
+
+
+def _scaled_by(share: float, tick: Callable[[float], None]) -> Callable[[float], None]:
+    return lambda fraction: tick(share * fraction)
 
 
 def add_in_order(total: Scaled | None, terms: Scaled) -> Scaled:

@@ -153,7 +153,7 @@ class ExpectationPlan:
         return self._parameters
 
     def __call__(self, parameters: Any = None, **options: Unpack[RunOptions]) -> Any:
-        """The value, of the parameters' batch shape, and real if the coefficients are. On "jax" it is a pure function."""
+        """The value, of the parameters' batch shape, and real if the coefficients are. A pure function on "jax"."""
         settings = self._options.updated(options, RunOptions)
         values = parameter_array(array_module(settings), self.parameters, parameters)
         return (self._values(values, settings) * self._coefficients).sum(axis=-1)

@@ -14,9 +14,10 @@ def parameter_array(xp: Any, names: Sequence[str], values: Any) -> Any:
     if values is None:
         values = {}
     if isinstance(values, Mapping):
-        by_name = {}
+        by_name: dict[str, Any] = {}
+        vectors = {name.rpartition("[")[0] for name in names if name.endswith("]")}.difference(names)
         for key, value in values.items():
-            if hasattr(key, "params") or f"{key}[0]" in names:
+            if hasattr(key, "params") or str(key) in vectors:
                 vector = _real_array(xp, value)
                 members = [name for name in names if name.startswith(f"{getattr(key, 'name', key)}[")]
                 length = (

@@ -28,7 +28,7 @@ class Plan:
 
     Make one with `gpurw.plan` or `Plan.load`. Bitstrings are a string, a sequence of strings, or an array of 0 and 1
     of shape (..., qubits). Parameters have shape (..., parameters), or are a mapping. Results have the two leading
-    shapes broadcast together. A `*` in the bitstrings adds a last axis over those qubits, the leftmost most significant.
+    shapes broadcast together. Any `*` in the bitstrings add one last axis, the leftmost `*` most significant.
 
     >>> import gpurw
     >>> bell = gpurw.plan('OPENQASM 2.0; include "qelib1.inc"; qreg q[2]; h q[0]; cx q[0], q[1];')

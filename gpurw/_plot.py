@@ -31,7 +31,7 @@ def plot_contraction(contraction: Contraction, options: Options, path: str | os.
     above, below = figure.subplots(2, 1, sharex=True, height_ratios=(3, 2))
     parents = np.repeat(np.arange(leaves, 2 * leaves - 1), 2)
     above.add_collection(
-        LineCollection(np.stack([points[cuts.tree.ravel()], points[parents]], 1), colors="0.7", lw=0.8)
+        LineCollection(list(np.stack([points[cuts.tree.ravel()], points[parents]], 1)), colors="0.7", lw=0.8)
     )
     shares = times / times.sum()
     dots = above.scatter(*points[leaves:].T, c=100 * shares, s=8 + 300 * shares, cmap="viridis", vmin=0, zorder=2)

@@ -187,7 +187,7 @@ def _at_end(axis: Pauli, tableau: Tableau) -> Pauli:
 
 
 def _stabiliser_samples(tableau: Tableau, shots: int, rng: np.random.Generator) -> Bits:
-    """A product of Zs that is diagonal at the front has a definite value. It fixes its last qubit; the rest are free."""
+    """A product of Zs that is diagonal at the front has a definite value. It fixes its last qubit; others are free."""
     bits, span = rng.integers(0, 2, (shots, len(tableau.z)), dtype=np.uint8), Span()
     for qubit, row in enumerate(tableau.z):
         left, product = span.add(row.x, 1 << qubit)

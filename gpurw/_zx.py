@@ -1,6 +1,6 @@
 """ZX-diagrams in and out."""
 
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 
@@ -34,9 +34,7 @@ def tensorfy(
     network = Network.of(source, settings, {}, range(source.qubits)[::-1])
     if verbose:
         cuts = network.contraction.cuts
-        print(
-            f"Rank-decomposition ({strategy}) has width {cuts.width} and 2^{cuts.log2_multiplications():.1f} multiplications"
-        )
+        print(f"{strategy}: width {cuts.width}, 2^{cuts.log2_multiplications():.1f} multiplications")
     scaled = network.scaled(np.zeros(0, np.uint8), np.zeros(0), settings)
     if not preserve_scalar:  # Any scale will do, and this one is in range.
         scaled = scaled._replace(exponents=-np.frexp(abs(scaled.values).max(axis=1))[1])

@@ -93,7 +93,7 @@ def clifford_t(rng, qubits, gates):
 
 
 def random_circuit(rng, qubits, gates, parameters=0):
-    """Cliffords, T gates, Toffolis and rotations. Parameters are shared, scaled, multiplied, and in the global phase."""
+    """Cliffords, T gates, Toffolis and rotations. Parameters are shared, scaled, multiplied and in the phase."""
     circuit, free = QuantumCircuit(qubits), ParameterVector("θ", parameters)
 
     def angle():

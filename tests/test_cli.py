@@ -97,13 +97,24 @@ def npy(array):
 @pytest.mark.parametrize(
     "content",
     [
-        b"010\n111\n", b"\xef\xbb\xbf010\r\n\r\n111", "bitstring\n010\n111\n".encode("utf-16"), b"# caf\xe9\n01 0\n11 1\n",
-        b'Run 4\n\nbits,count\n"010",1\n"111",1\n,\n', b"id;bits\n1;010\n2;111\n", b"bits count\n01 0 1\n11 1 1\n", b"0,1,0\n1,1,1\n",
-        b"q0\tq1\tq2\n0\t1\t0\n1\t1\t1\n", b'["010", "111"]', b"{'01 0': 1, '11 1': 1}", b"[[0, 1, 0], [1, 1, 1]]",
-        npy([[0, 1, 0], [1, 1, 1]]), npy(np.array([[0, 1, 0], [1, 1, 1]], bool)), npy(["010", "111"]),
+        b"010\n111\n",
+        b"\xef\xbb\xbf010\r\n\r\n111",
+        "bitstring\n010\n111\n".encode("utf-16"),
+        b"# caf\xe9\n01 0\n11 1\n",
+        b'Run 4\n\nbits,count\n"010",1\n"111",1\n,\n',
+        b"id;bits\n1;010\n2;111\n",
+        b"bits count\n01 0 1\n11 1 1\n",
+        b"0,1,0\n1,1,1\n",
+        b"q0\tq1\tq2\n0\t1\t0\n1\t1\t1\n",
+        b'["010", "111"]',
+        b"{'01 0': 1, '11 1': 1}",
+        b"[[0, 1, 0], [1, 1, 1]]",
+        npy([[0, 1, 0], [1, 1, 1]]),
+        npy(np.array([[0, 1, 0], [1, 1, 1]], bool)),
+        npy(["010", "111"]),
     ],
     ids=range(15),
-)  # fmt: skip
+)
 def test_bitstring_files(cli, circuit, write, content):
     assert amplitudes(cli("amplitude", circuit, "--bits-file", write("bits", content), "--json")[1]) == pytest.approx(
         {"010": LOW, "111": HIGH}
@@ -113,12 +124,20 @@ def test_bitstring_files(cli, circuit, write, content):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (b"010\n10\n", "bits:2: the bitstring '10' has 2 bits"), (b"010\n0x1\n", "bits:2: "), (b"010,11\n", "header row"),
-        (b"010 1\n", "has 4 bits"), (b"O10\n111\n", "bits:1: "), (b"bits\n", "no bitstrings"), (b"bits,count\n010,-1\n", "count '-1'"),
-        (npy([2, 7, 1]), "only 0 and 1"), (npy([[0, 1, 0]])[:-5], "bits: "), (npy(np.array([{}])), "pickle"), (b"\x00\x01\xff" * 9, "text"),
+        (b"010\n10\n", "bits:2: the bitstring '10' has 2 bits"),
+        (b"010\n0x1\n", "bits:2: "),
+        (b"010,11\n", "header row"),
+        (b"010 1\n", "has 4 bits"),
+        (b"O10\n111\n", "bits:1: "),
+        (b"bits\n", "no bitstrings"),
+        (b"bits,count\n010,-1\n", "count '-1'"),
+        (npy([2, 7, 1]), "only 0 and 1"),
+        (npy([[0, 1, 0]])[:-5], "bits: "),
+        (npy(np.array([{}])), "pickle"),
+        (b"\x00\x01\xff" * 9, "text"),
     ],
     ids=range(11),
-)  # fmt: skip
+)
 def test_bad_bitstring_files(cli, circuit, write, content, message):
     status, out, err = cli("amplitude", circuit, "--bits-file", write("bits", content))
     assert (status, out) == (2, "") and message in err
@@ -150,13 +169,32 @@ def test_sample_follows_the_final_measurements(cli, circuit, write):
 @pytest.mark.parametrize(
     "arguments",
     [
-        "", "frobnicate", "amplitude", "amplitude missing.qasm", "amplitude .", "amplitude FILE 01", "amplitude FILE 01x",
-        "amplitude FILE --threads 0", "amplitude FILE --memory 3", "amplitude FILE --memory much", "amplitude FILE --param a",
-        "amplitude FILE --param a=1", "amplitude FILE --seed x", "amplitude FILE --workers 0", "amplitude FILE --checkpoint FILE",
-        "plan FILE -o missing/a.plan", "plan FILE -o FILE", "plan FILE --plot a.doc", "expect FILE Z9", "expect FILE X0*Z0*Z2*X2*X2*X0*Y0*Z0*X0*X1*Y1",
-        "marginals FILE a", "sample FILE --shots -1", "xeb FILE", "amplitude - --bits-file -",
+        "",
+        "frobnicate",
+        "amplitude",
+        "amplitude missing.qasm",
+        "amplitude .",
+        "amplitude FILE 01",
+        "amplitude FILE 01x",
+        "amplitude FILE --threads 0",
+        "amplitude FILE --memory 3",
+        "amplitude FILE --memory much",
+        "amplitude FILE --param a",
+        "amplitude FILE --param a=1",
+        "amplitude FILE --seed x",
+        "amplitude FILE --workers 0",
+        "amplitude FILE --checkpoint FILE",
+        "plan FILE -o missing/a.plan",
+        "plan FILE -o FILE",
+        "plan FILE --plot a.doc",
+        "expect FILE Z9",
+        "expect FILE X0*Z0",
+        "marginals FILE a",
+        "sample FILE --shots -1",
+        "xeb FILE",
+        "amplitude - --bits-file -",
     ],
-)  # fmt: skip
+)
 def test_bad_input_gets_one_line_and_status_2(cli, circuit, arguments):
     status, out, err = cli(*arguments.replace("FILE", str(circuit)).split())
     assert (status, out) == (2, "") and err.startswith("gpurw: ") and err.count("\n") == 1

@@ -80,11 +80,11 @@ def test_flipping_a_sign_gives_a_wrong_result(few_blocks, right, wrong):
 def test_an_index_past_the_tile_is_caught(few_blocks, monkeypatch):
     builder = probes.RandomProgram(np.random.default_rng(0), 8)
     builder.frame_change(builder.table(6), 2)
-    with stand_in.installed(
-        mode="address", edit=lambda source: source.replace("tile[store.second]", "tile[store.second + 1]")
-    ):  # noqa: SIM117
-        with pytest.raises(KernelFault, match="AddressSanitizer"):
-            assert_runs("cupy", builder.program(), members=1)
+    faulty = stand_in.installed(
+        mode="address", edit=lambda source: source.replace("[store.second]", "[store.second + 1]")
+    )
+    with faulty, pytest.raises(KernelFault, match="AddressSanitizer"):
+        assert_runs("cupy", builder.program(), members=1)
 
 
 def test_more_members_than_blocks(few_blocks, host_cupy):

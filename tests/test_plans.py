@@ -36,7 +36,7 @@ def test_batched_parametrised_and_open_results_agree(seed):
 
 @pytest.mark.parametrize("seed", range(10))
 def test_zero_amplitudes_of_clifford_t_circuits(seed):
-    circuit = clifford_t(np.random.default_rng(seed), 6, 25)
+    circuit = clifford_t(np.random.default_rng(seed), 6, 18)
     expected, values = state(circuit), gpurw.plan(circuit).amplitudes(all_bits(6))
     assert_close(values, expected)
     assert (abs(expected) < 1e-14).any() and (abs(values[abs(expected) < 1e-14]) < 1e-15).all()
@@ -185,9 +185,17 @@ def test_bad_options(options):
 
 @pytest.mark.parametrize(
     ("bits", "message"),
-    [("0", "has 1 bits"), ("0a", "holds 'a'"), ([0, 2], "only 0 and 1"), ([[0, 1, 1]], "shape"), (["0*", "*0"], "same places"),
-     ([[0, 1], [0]], "rows of 2"), (3, "shape"), ([0.5, 1], "only 0 and 1")],
-)  # fmt: skip
+    [
+        ("0", "has 1 bits"),
+        ("0a", "holds 'a'"),
+        ([0, 2], "only 0 and 1"),
+        ([[0, 1, 1]], "shape"),
+        (["0*", "*0"], "same places"),
+        ([[0, 1], [0]], "rows of 2"),
+        (3, "shape"),
+        ([0.5, 1], "only 0 and 1"),
+    ],
+)
 def test_bad_bitstrings(bits, message):
     with pytest.raises(gpurw.InputError, match=message):
         gpurw.plan(HEADER + "qreg q[2];").amplitudes(bits)

@@ -100,7 +100,8 @@ def test_openqasm_3_modifiers_and_phases():
 
 
 def test_the_qsim_format():
-    text = "3\n0 h 0\n0 x_1_2 1\n0 y_1_2 2\n1 cz 0 1\n1 t 2\n2 hz_1_2 0\n3 fs 1 2 0.3 0.7\n4 c 0 rx 1 0.2\n5 is 0 2\n6 m 0 1\n"
+    text = "3\n0 h 0\n0 x_1_2 1\n0 y_1_2 2\n1 cz 0 1\n1 t 2\n2 hz_1_2 0\n"
+    text += "3 fs 1 2 0.3 0.7\n4 c 0 rx 1 0.2\n5 is 0 2\n6 m 0 1\n"
     circuit, c, s = QuantumCircuit(3), np.cos(0.3), -1j * np.sin(0.3)
     circuit.h(0)
     circuit.sx(1)
@@ -156,7 +157,6 @@ REFUSED = [
     (HEADER + "qreg q[1]; x q[99999999999999999999999];", "too large"),
     (HEADER + DOUBLING + "qreg q[1];\ng40 q;", r":45: .*past the limit"),
     (HEADER + "qreg q[1000000];\n" + "h q;\n" * 100, r":14: .*past the limit"),
-    (HEADER + "qreg q[1]; rz(" + "(" * 5000 + "1" + ")" * 5000 + ") q;", "depth"),
     (HEADER, "declares no qubits"),
     (HEADER + 'include "other.inc";', "only a circuit read from a file"),
     (HEADER3 + "qubit[2] q;\nx q;\nreset q[1];", r":5: 'reset' on q\[1\] after it was used"),

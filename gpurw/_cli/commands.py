@@ -73,7 +73,7 @@ class _Run:
         self.arguments, self.parameters = arguments, _parameters(arguments.param)
         self._stack, self._mark = stack, time.perf_counter()
         self.seconds: dict[str, float] = {}
-        self.given = {name: getattr(arguments, name, None) for name in PlanOptions.__annotations__}
+        self.given: dict[str, Any] = {name: getattr(arguments, name, None) for name in PlanOptions.__annotations__}
         self.given["progress"] = sys.stderr.isatty()
         self.options = Options().updated(self.given)
         if arguments.file == "-" == getattr(arguments, "bits_file", None):
@@ -194,19 +194,14 @@ class _Run:
 
     def expect(self) -> None:
         from gpurw._expectation import expectation
+        from gpurw.inputs.observables import read_observable
 
-        self._connect()
-        value = (
-            complex(
-                expectation(
-                    load_circuit(self.source), self.arguments.observable, parameters=self.parameters, **self.given
-                )
-            )
-            + 0.0
-        )
-        if value.imag:
+        circuit, observable = load_circuit(self.source), self.arguments.observable
+        if any(complex(coefficient).imag for coefficient in read_observable(observable, circuit.qubits).values()):
             raise InputError("the observable is not Hermitian: a term multiplies different Paulis on one qubit")
-        print(to_json({"expectation": value.real}) if self.arguments.json else f"{value.real:.15g}")
+        self._connect()
+        value = float(expectation(circuit, observable, parameters=self.parameters, **self.given)) + 0.0
+        print(to_json({"expectation": value}) if self.arguments.json else f"{value:.15g}")
 
     def marginals(self) -> None:
         from gpurw._expectation import marginals

@@ -22,7 +22,7 @@ TILE_BYTES = 1 << 16
 """All the shared memory that a block may have on sm_75, the oldest architecture supported."""
 RUN_BYTES = (32, 128)
 """Memory moves in sectors of 32 bytes, and best in whole lines of 128."""
-MERGE_THREADS, PASS_THREADS = 256, 512
+MERGE_THREADS, PASS_THREADS = 256, 256
 MOST_BLOCKS = 4096
 """Enough to fill any device many times over. Blocks loop over what is left."""
 

@@ -216,7 +216,7 @@ def contract(program: Program, weights: Any) -> tuple[Any, Any]:
     """Weights (leaves, 2) to the last table and its power of two."""
     pool, exponent = weights.ravel(), jnp.int32(0)
     stored = {leaf: _Stored(2 * leaf, 1) for leaf in range(program.leaves)}
-    scanned = set()
+    scanned: set[int] = set()
     for steps in _scan_classes(program):
         pool, divided = _run_scan(steps, program, pool, stored)
         exponent += divided

@@ -11,7 +11,7 @@ from gpurw.program.layout import Layout
 from gpurw.program.steps import Program
 
 BACKENDS = ("numpy", "cupy", "jax")
-DTYPES = {"double": np.dtype(np.complex128), "single": np.dtype(np.complex64)}
+DTYPES: dict[str, np.dtype[Any]] = {"double": np.dtype(np.complex128), "single": np.dtype(np.complex64)}
 
 COST_CONSTANTS = {
     # Nanoseconds for a term, an entry, a frame change's entry, a multiplication, a step and a launch.

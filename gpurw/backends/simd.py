@@ -38,7 +38,7 @@ def _loader(count: int) -> Any:
         lanes = _Lanes(array.dtype.underlying_float, count)
 
         def generate(target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-            return builder.load(_pointer(target, builder, array, *arguments, lanes), align=4)
+            return builder.load(_pointer(target, builder, array, arguments[0], arguments[1], lanes), align=4)
 
         return lanes(array, types.int64), generate
 

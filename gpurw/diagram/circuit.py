@@ -20,7 +20,7 @@ _LOOK_BACK = 256
 
 @dataclass(frozen=True)
 class Circuit:
-    """Gates on `wires` qubits that start in 0. The first `qubits` are the user's; the rest are ancillas, and end in 0."""
+    """Gates on `wires` qubits that start in 0. The first `qubits` are the user's, the rest ancillas that end in 0."""
 
     qubits: int
     wires: int

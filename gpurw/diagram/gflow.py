@@ -38,7 +38,7 @@ def gflow_order(diagram: Diagram, inputs: list[int], outputs: list[int]) -> list
     is_input = set(inputs)
     unsolved = set(range(len(rows))).difference(outputs)
     unsolved_mask = sum(1 << vertex for vertex in unsolved)
-    order, layer, correctors = list(outputs), list(outputs), []
+    order, layer, correctors = list(outputs), list(outputs), list[int]()
     candidates = {vertex for vertex in unsolved if plane[vertex] != XY}
     while unsolved:
         span = Span()

@@ -7,7 +7,7 @@ from gpurw.diagram import weights
 from gpurw.diagram.graph import BLOCK_MASK, BLOCK_SHIFT, Graph, Row, holds, members, single, size, toggle
 
 HUB_DEGREE = 1024
-"""Above this degree a Clifford vertex stays if removing it would fill a sparse graph. It adds at most 1 to the width."""
+"""Above this degree a Clifford vertex stays if removing it would fill a sparse graph. It adds at most 1 to a rank."""
 
 _Neighbourhood: TypeAlias = frozenset[tuple[int, int]]
 
@@ -186,10 +186,9 @@ class Reducer:
             return
         for closed, rule in ((False, weights.as_twins), (True, weights.as_adjacent_twins)):
             key = _neighbourhood(row, vertex, closed)
-            twin = seen.get(key)
-            if twin is None or twin == vertex or twin not in graph.rows or holds(row, twin) != closed:
-                seen[key] = vertex
-            elif _neighbourhood(graph.rows[twin], twin, closed) != key:  # It has changed since.
+            twin = seen.get(key, vertex)
+            is_candidate = twin != vertex and twin in graph.rows and holds(row, twin) == closed
+            if not is_candidate or _neighbourhood(graph.rows[twin], twin, closed) != key:  # It may have changed since.
                 seen[key] = vertex
             elif row and self._merge(twin, vertex, rule):
                 return

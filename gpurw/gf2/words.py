@@ -6,7 +6,6 @@ from typing import Any
 import numba
 from numba.extending import intrinsic
 
-
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "nsz"}, "no_cfunc_wrapper": True}
 
 

@@ -1,1 +1,1 @@
-"""Internal: files, text and other libraries' objects into circuits and diagrams. Only this layer imports those libraries."""
+"""Internal: files and other libraries' objects into circuits and diagrams. Qiskit and PyZX are read only here."""

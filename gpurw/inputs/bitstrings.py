@@ -124,7 +124,7 @@ def _json_rows(text: str, name: str, _qubits: int) -> tuple[list[str], list[str]
 
 def _table_rows(text: str, name: str, qubits: int) -> tuple[list[str], list[str], list[Any]]:
     """A row's bits may be split by spaces, or over columns. Any other column needs a header row that names it."""
-    places, strings, counts = [], [], []
+    places, strings, counts = [], list[str](), []
     bits_column = count_column = None
     for number, line in enumerate(text.split("\n"), 1):
         line = line.partition("#")[0].strip(" ")
@@ -134,7 +134,8 @@ def _table_rows(text: str, name: str, qubits: int) -> tuple[list[str], list[str]
         if not any(cells):
             continue
         if not strings and re.match(r"[^\W\d]", next(cell for cell in cells if cell)):
-            if re.search(r"[01]{4}", line) and len(re.sub(r"\s", "", line)) <= qubits + 1:
+            compact = "".join(line.split())
+            if len(compact) <= qubits + 1 and 2 * len(re.findall("[01]", compact)) > len(compact):
                 raise InputError(f"{name}:{number}: '{line}' is neither a header nor a bitstring")
             titles = [cell.lower() for cell in (cells if delimiter else line.split())]
             bits_column = next((i for i, title in enumerate(titles) if title in _BITS_COLUMNS), None)

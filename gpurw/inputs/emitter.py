@@ -54,7 +54,8 @@ class Emitter:
     def phase(self, qubits: tuple[int, ...], angle: Angle) -> None:
         """Multiply by e^(i angle) where the controls and `qubits` are all 1."""
         qubits = self.controls + qubits
-        turns = None if isinstance(require_finite(angle), FreeAngle) else quarter_turns(angle)
+        angle = require_finite(angle)
+        turns = None if isinstance(angle, FreeAngle) else quarter_turns(angle)
         if len(qubits) == 1 and turns is not None:
             self.quarter(qubits[0], turns)
         elif len(qubits) == 2 and turns is not None and turns % 4 == 2:

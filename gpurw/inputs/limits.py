@@ -21,7 +21,7 @@ def check_gates(count: int) -> None:
 def check_matrix(name: str, qubits: int) -> None:
     if qubits > MAX_MATRIX_QUBITS:
         raise InputError(
-            f"'{name}' needs a dense matrix on {qubits} qubits, past the limit of {MAX_MATRIX_QUBITS}; decompose it first"
+            f"'{name}' needs a dense matrix on {qubits} qubits, past the limit of {MAX_MATRIX_QUBITS}; decompose it"
         )
 
 

@@ -40,7 +40,7 @@ def read_observable(observable: Any, qubits: int) -> dict[PauliString, complex]:
 
 def _parse(text: str) -> list[tuple[complex, list[tuple[int, str]]]]:
     terms: list[tuple[complex, list[tuple[int, str]]]] = []
-    coefficient, factors, previous, position, end = 1 + 0j, [], "+", 0, len(text.rstrip())
+    coefficient, factors, previous, position, end = 1 + 0j, list[tuple[int, str]](), "+", 0, len(text.rstrip())
     while position < end:
         token = _TOKEN.match(text, position)
         kind = token and (token["mark"] or token.lastgroup)

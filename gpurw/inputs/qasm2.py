@@ -72,7 +72,7 @@ class _Scan:
             raise InputError(f"{name}:{line_at(text, position)}: {error}") from None
 
     def _statements(self) -> Iterator[tuple[int, str, int]]:
-        """For each statement that makes instructions: where it starts, its gate, and how many qubits it spreads over."""
+        """For each statement that makes instructions: where it starts, its gate, and how many it makes."""
         position = 0
         while match := _STATEMENT.match(self.text, position):
             position = match.end()

@@ -22,7 +22,7 @@ Wires: TypeAlias = tuple[int, ...]
 def from_qiskit(
     circuit: Any, locate: Callable[[int], str] = "instruction {}".format, *, counted: bool = False
 ) -> Circuit:
-    """`locate` says where an instruction, given by its index, came from. `counted` means the size is known to be fine."""
+    """`locate` says where an instruction, given by its index, came from. `counted` skips the check of the size."""
     limits.check_qubits(circuit.num_qubits)
     if not counted:
         _check_size(circuit)
@@ -187,7 +187,7 @@ class _Walker:
             raise self.emitter.refusal(operation.name, qubits, reason)
         else:
             values, vectors = np.linalg.eigh(hamiltonian.to_matrix())
-            matrix = (vectors * np.exp(-1j * self.angle(operation.time) * values)) @ vectors.conj().T
+            matrix = (vectors * np.exp(-1j * float(operation.time) * values)) @ vectors.conj().T
             matrices.apply_matrix(self.emitter, operation.name, matrix, qubits)
 
 

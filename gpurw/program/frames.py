@@ -186,11 +186,11 @@ def commuting_half(stabilisers: list[tuple[Pauli, Pauli]], *, keep_second: bool)
     span = Span()
     for pool in (split_kernel(everything, parts[0])[1], split_kernel(everything, parts[2])[1], everything):
         conflicts = [combine(commutation, selection) for selection in chosen]
-        pool = split_kernel(pool, [parities(selection, conflicts) for selection in pool])[1]  # noqa: PLW2901
+        pool = split_kernel(pool, [parities(selection, conflicts) for selection in pool])[1]
         while pool:
             selection = pool.pop()
             if span.add(selection)[0]:
                 chosen.append(selection)
                 conflict = combine(commutation, selection)
-                pool = split_kernel(pool, [parity(other & conflict) for other in pool])[1]  # noqa: PLW2901
+                pool = split_kernel(pool, [parity(other & conflict) for other in pool])[1]
     return [element(selection) for selection in chosen]

@@ -154,7 +154,8 @@ __device__ inline Cursor access_cursor(const Word* access, int bits) {
 
 // One pass of a frame change. The grid's y covers the batch, and each block of its x takes a run of tiles, which
 // pass through dynamic shared memory. Neighbouring threads touch neighbouring entries when they read and write.
-extern "C" __global__ void __launch_bounds__(PASS_THREADS, 2)
+// Three tiles fit in the shared memory of an H100's multiprocessor, so registers are rationed for three blocks.
+extern "C" __global__ void __launch_bounds__(PASS_THREADS, 3)
 tile_pass(Complex* entries, const Word* code, const Word* directory, int* scales, Word batch, Word members,
           Word start) {
     const Tables tables = {entries, directory, scales, batch};
