@@ -13,14 +13,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpurw.backends import cpu_kernels
+from gpurw.backends import cpu_merges, cpu_passes
 from gpurw.backends.arena import Arena
 from gpurw.backends.encoding import Encoded, Merges, TilePass, encode
 from gpurw.program.layout import Layout
 from gpurw.program.steps import Product, Program
 
 TILE_BYTES = 1 << 18
-RUN_BYTES = (128, 512)
+RUN_BYTES = (128, 1024)
 _LEAST_SHARED_WORK = 1 << 17
 """Fewer terms than this take less time than handing them to another thread."""
 _CACHED_ENTRIES = 1 << 18
@@ -93,14 +93,14 @@ class _CpuArena(Arena):
     def merge(self, call: Merges, members: int) -> None:
         def task(part: int, parts: int) -> None:
             arguments = self.entries, self.encoded.code, call.start, call.merges, self.directory, self.scales
-            cpu_kernels.run_merges(*arguments, members, part, parts)
+            cpu_merges.run_merges(*arguments, members, part, parts)
 
         self._share(task, members << call.most_term_bits if call.merges == 1 else 0, call.target)
 
     def tile_pass(self, call: TilePass, members: int) -> None:
         def task(part: int, parts: int) -> None:
             arguments = self.entries, self.encoded.code, call.start, self._tiles[part], self.directory, self.scales
-            cpu_kernels.run_pass(*arguments, members, part, parts)
+            cpu_passes.run_pass(*arguments, members, part, parts)
 
         self._share(task, members << call.bits, call.target)
 

@@ -56,6 +56,42 @@ def store(_context: Any, array: Any, index: Any, lanes: Any) -> Any:
     return types.void(array, types.int64, lanes), generate
 
 
+def _spanned(target: Any, builder: Any, array_type: Any, array: Any, indices: Any) -> list[Any]:
+    """Pointers to the entries i, i ^ j, i ^ k and i ^ j ^ k. The sums are of byte offsets, which saves the shifts."""
+    one = target.get_value_type(_Lanes(array_type.dtype.underlying_float, 1))
+    data = builder.bitcast(target.make_array(array_type)(target, builder, array).data, cgutils.voidptr_t)
+    i, j, k = (builder.mul(index, index.type(array_type.dtype.bitwidth // 8)) for index in indices)
+    offsets = i, builder.xor(i, j), builder.xor(i, k), builder.xor(i, builder.xor(j, k))
+    return [builder.bitcast(builder.gep(data, [offset]), one.as_pointer()) for offset in offsets]
+
+
+def _mask(order: Any) -> Any:
+    return ir.Constant(ir.VectorType(ir.IntType(32), len(order)), list(order))
+
+
+@intrinsic
+def gather_four(_context: Any, array: Any, _i: Any, _j: Any, _k: Any) -> Any:
+    """The entries i, i ^ j, i ^ k and i ^ j ^ k."""
+
+    def generate(target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        a, b, c, d = (builder.load(at, align=4) for at in _spanned(target, builder, array, arguments[0], arguments[1:]))
+        halves = builder.shuffle_vector(a, b, _mask(range(4))), builder.shuffle_vector(c, d, _mask(range(4)))
+        return builder.shuffle_vector(*halves, _mask(range(8)))
+
+    return _Lanes(array.dtype.underlying_float, 4)(array, *[types.int64] * 3), generate
+
+
+@intrinsic
+def scatter_four(_context: Any, array: Any, _i: Any, _j: Any, _k: Any, lanes: Any) -> Any:
+    """The reverse of `gather_four`."""
+
+    def generate(target: Any, builder: Any, _signature: Any, arguments: Any) -> None:
+        for lane, at in enumerate(_spanned(target, builder, array, arguments[0], arguments[1:4])):
+            builder.store(builder.shuffle_vector(arguments[4], arguments[4], _mask((2 * lane, 2 * lane + 1))), at, 4)
+
+    return types.void(array, *[types.int64] * 3, lanes), generate
+
+
 def _elementwise(operation: str) -> Any:
     @intrinsic
     def apply(_context: Any, first: Any, second: Any) -> Any:
@@ -75,8 +111,7 @@ def _shuffler(real_from: int, imaginary_from: int) -> Any:
     def shuffle(_context: Any, lanes: Any) -> Any:
         def generate(_target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
             order = [2 * i + part for i in range(lanes.count) for part in (real_from, imaginary_from)]
-            mask = ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order)
-            return builder.shuffle_vector(arguments[0], arguments[0], mask)
+            return builder.shuffle_vector(arguments[0], arguments[0], _mask(order))
 
         return lanes(lanes), generate
 

@@ -66,8 +66,9 @@ def split_into_passes(step: FrameChange, tile_bits: int, least_run_bits: int, mo
         slots += basis.extend(vector & others for vector, _ in tile.rows.values())
         outer = basis.extend(vector & others for vector in order)
         slots += transformed
-        load = _access(between if i else source, slots, outer)
-        passes.append(Pass(load, len(transformed), _access(between if i + 1 < len(tiles) else final, slots, outer)))
+        load = _access(between if i else source, slots, outer, most_run_bits)
+        store = _access(between if i + 1 < len(tiles) else final, slots, outer, most_run_bits)
+        passes.append(Pass(load, len(transformed), store))
     return passes
 
 
@@ -91,9 +92,13 @@ def _tiles(
     return tiles
 
 
-def _access(view: _View, slots: list[int], outer: list[int]) -> Access:
-    keys = [combine(view.columns, vector) << len(slots) | 1 << slot for slot, vector in enumerate(slots)]
-    order = [key & low_mask(len(slots)) for key in ascending_basis(keys)]
+def _access(view: _View, slots: list[int], outer: list[int], most_run_bits: int) -> Access:
+    """A position's lowest bits make a run in memory. The next ones finish the tile's lines that the run has begun."""
+    keys = ascending_basis(combine(view.columns, vector) << len(slots) | 1 << i for i, vector in enumerate(slots))
+    run = [key & low_mask(len(slots)) for i, key in enumerate(keys[:most_run_bits]) if key >> len(slots) == 1 << i]
+    order = run + Span(run).extend(unit_vectors(0, len(slots)))
+    for i in range(len(run), len(order)):  # Nothing else moves the run's bits of the address.
+        order[i] ^= combine(run, combine(view.columns, combine(slots, order[i])) & low_mask(len(run)))
     basis = [combine(slots, selection) for selection in order] + outer
     addresses = tuple(combine(view.columns, vector) for vector in basis)
     form = view.form if view.form.is_zero else view.form.pull_back(basis)
