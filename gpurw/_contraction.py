@@ -185,7 +185,7 @@ def find_contraction(
             search.try_starts()
         if options.backend == "auto" and search.predicted() > _WORTH_A_GPU and _gpu_is_usable(options):
             search.improve(until=_WORTH_A_GPU / 4)
-            search.costs = with_backend(options, search.predicted()).costs()
+            search.use_costs(with_backend(options, search.predicted()).costs())
         search.improve()
     return Contraction(diagram, search.best, evaluations)
 

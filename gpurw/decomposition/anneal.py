@@ -2,6 +2,9 @@
 
 A rotation turns ((a, b), x) into ((a, x), b) and so changes one cut. Its rank follows from the matrices of `Cuts`
 at the two nodes, so a move never looks at the graph and costs the same however large that is.
+
+A subtree that has moved keeps moving the same way until a rotation is refused. Many rotations leave the cost as it
+is, and this crosses such a plateau in a number of moves that is its length, where a random walk takes the square.
 """
 
 import math
@@ -16,14 +19,19 @@ from gpurw.gf2.words import count_ones, helper, kernel, lowest_one
 
 Floats = NDArray[np.float64]
 
+_WORK_A_SECOND = 4.5e8
+"""In the units that `_try_rotation` returns, on one core of a server of about 2022."""
+_TURN_ASIDE = 50
+"""How often in 256 a sinking subtree takes the narrower branch."""
 
-def anneal(cuts: Cuts, costs: Costs, seconds: float, betas: tuple[float, float], seed: int, share: float = 0.0) -> Tree:
+
+def anneal(cuts: Cuts, costs: Costs, seconds: float, betas: tuple[float, float], seed: int) -> Tree:
     """The cheapest tree met while the inverse temperature rises through `betas`.
 
     `seconds` is turned into a count of elementary operations, so the result depends on the arguments alone.
     """
     state = cuts.tree.copy(), cuts.ranks.copy(), cuts.up.copy(), cuts.across.copy()
-    best = _anneal(*state, cuts.bell_pairs, costs, seconds * 1e9, betas[0], betas[1], seed, share)
+    best = _anneal(*state, cuts.bell_pairs, costs, seconds * _WORK_A_SECOND, betas[0], betas[1], seed)
     return sorted_tree(best, 2 * len(best))
 
 
@@ -38,7 +46,7 @@ def _next_random(state: int) -> int:
 @kernel
 def _anneal(
     tree: Words, ranks: Words, up: Words, across: Words, bell_pairs: Words,
-    costs: Costs, budget: float, first_beta: float, last_beta: float, seed: int, share: float,
+    costs: Costs, budget: float, first_beta: float, last_beta: float, seed: int,
 ) -> Words:  # fmt: skip
     leaves = len(tree) + 1
     parent, times = np.zeros(2 * leaves, np.int64), np.zeros(2 * leaves, np.float64)
@@ -58,14 +66,28 @@ def _anneal(
         if work >= budget or leaves < 3:
             return best
         beta = first_beta * math.exp(math.log(last_beta / first_beta) * work / budget)
-        for _ in range(leaves):
+        end = min(work + 400.0 * leaves, budget)
+        while work < end:
             random = _next_random(random)
-            node = leaves + ((random & 0x7FFFFFFF) * (leaves - 2) >> 31)
-            side = random >> 31 & 1
-            uniform = ((random >> 32 & 0xFFFFFF) + 1) / 0x1000000
-            floor = share * total
-            allowed = (times[node] + times[parent[node]] + floor) * math.exp(-math.log(uniform) * 0.693 / beta) - floor
-            work += _try_rotation(tree, parent, ranks, up, across, times, node, side, allowed, costs, scratch)
+            mover, rising = (random & 0x7FFFFFFF) * (2 * leaves - 2) >> 31, random >> 31 & 1
+            work += 15.0
+            while True:
+                random = _next_random(random)
+                node = before = parent[mover]
+                side = np.int64(tree[node - leaves, 0] == mover)
+                if not rising:
+                    node = tree[node - leaves, side]
+                    if node < leaves:
+                        break
+                    wider = ranks[tree[node - leaves, 1]] > ranks[tree[node - leaves, 0]]
+                    side = np.int64(wider != (random & 255 < _TURN_ASIDE))
+                elif node == 2 * leaves - 2:
+                    break
+                uniform = ((random >> 32 & 0xFFFFFF) + 1) / 0x1000000
+                allowed = (times[node] + times[parent[node]]) * math.exp(-math.log(uniform) * 0.693 / beta)
+                work += _try_rotation(tree, parent, ranks, up, across, times, node, side, allowed, costs, scratch)
+                if parent[mover] == before:
+                    break
 
 
 @helper

@@ -25,6 +25,7 @@ class Costs(NamedTuple):
     multiplication: float  # a complex multiplication in a matrix product
     step: float  # any merge, however small
     launch: float  # the fixed cost of a frame change or a product
+    fresh: float  # the first write to an entry of new memory, once for all evaluations
     rank_cap: float = NO_CAP  # each rank above this doubles a node's cost, as the slice that it needs would
 
 
@@ -69,3 +70,9 @@ def merges(cuts: Cuts, costs: Costs) -> tuple[NDArray[np.float64], NDArray[np.in
 
 def seconds(cuts: Cuts, costs: Costs) -> float:
     return float(merges(cuts, costs)[0].sum()) * 1e-9
+
+
+def allocation_seconds(cuts: Cuts, costs: Costs) -> float:
+    """Of bringing into use the memory for the largest merge: its three tables, and a copy of the largest."""
+    sizes = np.exp2(np.minimum(cuts.node_ranks(), 300))
+    return float((sizes.sum(axis=0) + sizes.max(axis=0)).max()) * costs.fresh * 1e-9

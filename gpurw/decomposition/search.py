@@ -1,5 +1,7 @@
 """Choose a tree: the best of the starts, annealed for as long as that pays."""
 
+import functools
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -7,19 +9,22 @@ import numpy as np
 
 from gpurw.decomposition import greedy, sweeps
 from gpurw.decomposition.anneal import anneal
-from gpurw.decomposition.cost import Costs, seconds
+from gpurw.decomposition.cost import Costs, allocation_seconds, seconds
 from gpurw.decomposition.cuts import MAX_RANK, Cuts, cuts_of, measure
 from gpurw.decomposition.tree import Skeleton, Tree, linear_tree
 from gpurw.diagram.diagram import Diagram
 
 STRATEGIES = ("auto", "rw-flow", "rw-greedy-linear", "rw-greedy-b2t")
 
-_PAYS = 0.4
-"""Searching stops once it has taken this share of the time that the best plan so far is predicted to take."""
+_LEAST_SHARE, _MOST_SHARE = 0.06, 0.4
+"""The search takes between these shares of the best plan's predicted time: the more, the more it has lately saved."""
 _LONGEST_SEARCH = 60.0
 _OUT_OF_REACH, _SEARCH_OUT_OF_REACH = 1e8, 3.0
 """A plan that would run for years is only being looked at, and gets a few seconds."""
 _MOST_LEAVES_FOR_GREEDY = 16384
+_SHORTEST_RUN, _SHORTEST_HEAT = 1e-5, 4e-4
+"""Seconds for each leaf: of any annealing run, and of one whose result says much about its start."""
+_BETAS = 4.0, 12.0
 
 
 class Effort(NamedTuple):
@@ -42,8 +47,17 @@ def _restart(skeleton: Skeleton, tree: Tree, *arguments: Any) -> Tree:
     return anneal(cuts_of(skeleton, tree), *arguments)
 
 
+class _Rated(NamedTuple):
+    seconds: float
+    cuts: Cuts
+
+
+def _cheapest(trees: list[_Rated], count: int) -> list[_Rated]:
+    return sorted(trees, key=lambda rated: rated.seconds)[:count]
+
+
 class Search:
-    """The trees found so far for one diagram, cheapest first."""
+    """The trees found so far for one diagram."""
 
     def __init__(self, diagram: Diagram, couplings: sweeps.Couplings, costs: Costs, effort: Effort) -> None:
         self.skeleton = Skeleton.of(diagram)
@@ -52,80 +66,137 @@ class Search:
         self._places = np.resize(np.append(diagram.places[: diagram.leaves], 0), self.skeleton.leaves)
         self._couplings = couplings
         self._rng = np.random.default_rng(effort.seed)
-        self._starts: list[Cuts] = []
-        self._found: list[Cuts] = []
+        self._starts: list[_Rated] = []
+        self._found: list[_Rated] = []
+        self._history: list[float] = []  # the predicted time before each round
+
+    def _rated(self, cuts: Cuts) -> _Rated:
+        return _Rated(seconds(cuts, self.costs) * self.effort.evaluations + allocation_seconds(cuts, self.costs), cuts)
+
+    def use_costs(self, costs: Costs) -> None:
+        self.costs, self._history = costs, []
+        self._starts, self._found = ([self._rated(cuts) for _, cuts in trees] for trees in (self._starts, self._found))
 
     @property
     def best(self) -> Cuts:
-        return min(self._found + self._starts, key=lambda cuts: seconds(cuts, self.costs))
+        return _cheapest(self._found + self._starts, 1)[0].cuts
 
     def predicted(self) -> float:
         """The seconds that all evaluations take with the best tree."""
-        return seconds(self.best, self.costs) * self.effort.evaluations
+        return min(rated.seconds for rated in self._found + self._starts)
 
-    def offer(self, tree: Tree) -> None:
-        """Take `tree` as a start, unless it is far wider than one that we have."""
-        widest = min((cuts.width for cuts in self._starts), default=1 << 30) + 8
-        if cuts := measure(self.skeleton, tree, widest):
-            self._starts.append(cuts)
+    def offer(self, tree: Tree, widest: int = 1 << 30) -> None:
+        """Take `tree` as a start, unless it is wider than `widest`, or far wider than one that we have."""
+        if cuts := measure(self.skeleton, tree, min([widest, *(cuts.width + 8 for _, cuts in self._starts)])):
+            self._starts.append(self._rated(cuts))
 
     def budget(self) -> float:
         if self.effort.seconds is not None:
             return self.effort.seconds
         # What each merge costs regardless of its size is not the search's to save.
-        avoidable = self.predicted() - 2e-9 * self.costs.step * self.skeleton.leaves * self.effort.evaluations
-        return _SEARCH_OUT_OF_REACH if avoidable > _OUT_OF_REACH else min(_PAYS * avoidable, _LONGEST_SEARCH)
+        predicted = self.predicted()
+        avoidable = predicted - 2e-9 * self.costs.step * self.skeleton.leaves * self.effort.evaluations
+        if avoidable > _OUT_OF_REACH:
+            return _SEARCH_OUT_OF_REACH
+        saved = self._history[-3] - predicted if len(self._history) >= 3 else math.inf
+        return min(max(saved, _LEAST_SHARE * avoidable), _MOST_SHARE * avoidable, _LONGEST_SEARCH)
 
     def try_starts(self) -> None:
         """Offer each start whose own cost is small beside what it might save."""
-        for cost, make in self._start_makers():
-            if not self._starts or cost < 2 * max(self.budget(), _PAYS * min(self.predicted(), 5.0)):
-                self.offer(make())
-
-    def _start_makers(self) -> Iterator[tuple[float, Callable[[], Tree]]]:
-        skeleton, leaves = self.skeleton, self.skeleton.leaves
-        measuring = 1e-4 + 1e-6 * leaves + 1e-7 * len(skeleton.neighbours)
-        orders = [np.argsort(skeleton.labels)]
+        orders = [np.argsort(self.skeleton.labels)]
         if self._couplings:
-            orders.insert(0, sweeps.across_qubits(self._places, skeleton.labels, sweeps.breadth_first(self._couplings)))
-        yield from ((0.0, lambda order=order: linear_tree(order)) for order in list(orders))  # type: ignore[misc]
+            qubits = sweeps.breadth_first(self._couplings)
+            orders.insert(0, sweeps.across_qubits(self._places, self.skeleton.labels, qubits))
+        # One of the two sweeps may be far wider than the other, and measuring takes the cube of the width.
+        widest, known = 28, len(self._starts)
+        while len(self._starts) == known and (not known or widest == 28):
+            for order in orders:
+                self.offer(linear_tree(order), widest)
+            widest *= 2
+        allowance = max(self.budget() / 4, 0.1 * min(self.predicted(), 5.0))
+        for cost, make in self._start_makers(orders):
+            if cost < min(allowance, max(self.budget(), 0.2 * self.predicted())):
+                self.offer(make())
+                allowance -= cost
+
+    def _start_makers(self, orders: list[Tree]) -> Iterator[tuple[float, Callable[[], Tree]]]:
+        """Further starts, the likeliest to help first, each with the seconds that it takes."""
         if self.budget() <= 0 and self.effort.seconds is None:
             return
-        directions = 1 if self.budget() < 0.02 else 4
-        for qubits in sweeps.spectral(self._couplings, self._rng, directions):
-            orders.append(sweeps.across_qubits(self._places, skeleton.labels, qubits))
-            yield measuring, lambda: linear_tree(orders[-1])
-        if leaves <= _MOST_LEAVES_FOR_GREEDY:
-            for order in orders[::-1]:
-                yield measuring + 1e-9 * leaves**2, lambda order=order: greedy.greedy_linear(skeleton, order)  # type: ignore[misc]
-            cost = measuring + 1e-8 * leaves**2 + 3e-13 * leaves * len(skeleton.neighbours) ** 2 / 16
-            for i, order in enumerate(orders[1::-1] + orders[2:]):
-                yield cost * 3**i, lambda order=order: greedy.greedy_bottom_to_top(skeleton, order)  # type: ignore[misc]
+        skeleton, leaves, plain = self.skeleton, self.skeleton.leaves, orders[::-1]
+        measuring = 2e-4 + 2e-6 * leaves + 1e-7 * len(skeleton.neighbours)
+        linear = measuring + 2e-9 * leaves**2
+        bottom_to_top = measuring + 2e-8 * leaves**2 + 4e-14 * leaves * len(skeleton.neighbours) ** 2
 
-    def improve(self, until: float = np.inf) -> None:
-        """Anneal in rounds of doubling length, until the budget or `until` seconds are spent."""
-        shortest = 2e-6 * self.skeleton.leaves
-        while self.best.width < MAX_RANK and (left := min(self.budget(), until) - self.spent) > shortest:
-            first = max(shortest * 4, left / 16 if self.effort.seconds is not None else min(left / 16, shortest * 16))
-            length = max(first, self.spent)
-            length = left if left < 1.5 * length else length
-            self._round(length)
-            self.spent += length
-            if self.effort.report:
-                self.effort.report(self.spent, self.budget())
+        def greedy_ones(order: Tree, penalty: float) -> Iterator[tuple[float, Callable[[], Tree]]]:
+            if leaves <= _MOST_LEAVES_FOR_GREEDY:
+                yield linear, lambda: greedy.greedy_linear(skeleton, order)
+                yield bottom_to_top * penalty, lambda: greedy.greedy_bottom_to_top(skeleton, order)
 
-    def _round(self, length: float) -> None:
-        def cost(cuts: Cuts) -> float:
-            return seconds(cuts, self.costs)
+        for order in plain:
+            yield from greedy_ones(order, 1)
+        if self.budget() > 2 * measuring:
+            for qubits in sweeps.spectral(self._couplings, self._rng, 1 if self.budget() < 0.02 else 6):
+                order = sweeps.across_qubits(self._places, skeleton.labels, qubits)
+                yield measuring, functools.partial(linear_tree, order)
+                yield from greedy_ones(order, 3)
 
-        starts = sorted((cuts for cuts in self._starts if cuts.width < MAX_RANK), key=cost)
+    def improve(self, until: float = math.inf) -> None:
+        """Anneal the best tree in rounds of doubling length, and if that leaves much of the budget, hold a tournament."""
+        shortest, restarts = _SHORTEST_RUN * self.skeleton.leaves, self.effort.restarts
+        heat = _SHORTEST_HEAT * self.skeleton.leaves
+        while self.best.width < MAX_RANK and (left := min(self.budget(), until) - self.spent) > shortest / 2:
+            if left > 6 * heat and (self.spent > heat or self.effort.seconds is not None):
+                self._tournament(left, heat, until)
+                continue
+            length = max(self.spent, min(left / 8, 4 * shortest), shortest)
+            others = self._usable_starts()[1:] + self._found
+            entrants = (_cheapest(self._found + self._starts, 1) + others * restarts + self._starts * restarts)[
+                :restarts
+            ]
+            self._round(
+                entrants if self.spent < 8 * shortest else entrants[:1] * restarts,
+                left if left < 1.5 * length else length,
+            )
+
+    def _usable_starts(self) -> list[_Rated]:
+        return [rated for rated in _cheapest(self._starts, len(self._starts)) if rated.cuts.width < MAX_RANK]
+
+    def _tournament(self, left: float, heat: float, until: float) -> None:
+        """Many short runs from all the starts, then the better half for twice as long, and so on.
+
+        Runs from one start differ by a factor of several, and a short one tells which basin it is in.
+        """
+        stages = 1
+        while stages < 6 and left / (stages + 1) / 2**stages >= heat:
+            stages += 1
+        pool, count = self._found[:2] + self._usable_starts(), self.effort.restarts << (stages - 1)
+        entrants = (pool[: max(2, count * 2 // 3)] * count)[:count]
+        for stage in range(stages, 0, -1):
+            left = min(self.budget(), until) - self.spent
+            if left <= 0:
+                return
+            results = self._round(entrants, left / stage * self.effort.restarts / len(entrants))
+            kept = [min(pair, key=lambda rated: rated.seconds) for pair in zip(entrants, results, strict=True)]
+            # The best goes on twice.
+            entrants = _cheapest(kept + _cheapest(kept, 1), len(entrants) // 2)
+
+    def _round(self, entrants: list[_Rated], length: float) -> list[_Rated]:
         runs = []
-        for restart in range(self.effort.restarts):
-            cuts = self.best if restart == 0 else starts[min(self._rng.geometric(0.5) - 1, len(starts) - 1)]
-            betas = (4.0, 15.0) if restart == 0 else (2.0, 12.0)
-            runs.append((self.skeleton, cuts.tree, self.costs, length, betas, int(self._rng.integers(1 << 60))))
-        trees: Iterable[Tree] = (self.effort.run_all or _one_by_one)(_restart, runs)
-        self._found = sorted(self._found + [cuts_of(self.skeleton, tree) for tree in trees], key=cost)[:4]
+        for i, (total, cuts) in enumerate(entrants):
+            costs = self.costs
+            # A rotation sees no peak memory. Where that matters, every other run presses for a narrower tree.
+            if i % 2 and allocation_seconds(cuts, costs) > total / 4 and cuts.width <= costs.rank_cap:
+                costs = costs._replace(rank_cap=cuts.width - 1.0)
+            runs.append((self.skeleton, cuts.tree, costs, length, _BETAS, int(self._rng.integers(1 << 60))))
+        run_all = self.effort.run_all if length > 2e-3 else None  # Handing over shorter runs takes longer than they do.
+        results = [self._rated(cuts_of(self.skeleton, tree)) for tree in (run_all or _one_by_one)(_restart, runs)]
+        self._history.append(self.predicted())
+        self._found = _cheapest(self._found + results, 2)
+        self.spent += length * len(entrants) / self.effort.restarts
+        if self.effort.report:
+            self.effort.report(self.spent, self.budget())
+        return results
 
 
 def _one_by_one(function: Callable[..., Any], runs: Sequence[tuple[Any, ...]]) -> list[Any]:
