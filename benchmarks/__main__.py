@@ -1,0 +1,55 @@
+"""Run the benchmarks, print their tables, and keep them as JSON with any plots."""
+
+import argparse
+import importlib
+import os
+import sys
+from pathlib import Path
+
+from benchmarks.run import Run
+
+BENCHMARKS = {
+    "peers": "circuit to amplitude beside PyZX, quimb, Aer, qsim and Clifft",
+    "paper": "the operation counts of Kuyanov and Kissinger's experiments, as plots",
+    "search": "plan quality for a fixed search time, and predicted against measured time",
+    "reuse": "batches, further bitstrings, free output bits and a memory cap",
+    "scaling": "time and memory of reading and reducing, against circuit size",
+    "gradients": "JAX compile time, value and gradient, beside quimb",
+    "queries": "expectations and samples, beside quimb",
+    "workers": "two Dask workers against one",
+    "cuda_counts": "sectors, passes, launches and bytes of the CUDA kernels, run on the host",
+    "startup": "the whole command, on its first run and after it",
+}
+
+
+def main() -> int:
+    listing = "\n".join(f"  {name:12} {purpose}" for name, purpose in BENCHMARKS.items())
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks", epilog=f"benchmarks:\n{listing}", formatter_class=argparse.RawTextHelpFormatter
+    )
+    add = parser.add_argument
+    add("names", nargs="*", metavar="NAME", help="which to run (default: all)")
+    add("--quick", action="store_true", help="tiny circuits: checks values, and its timings mean nothing")
+    add("--circuits", type=Path, metavar="FOLDER", help="OpenQASM files to use in place of the generated circuits")
+    add("--only", default="*", metavar="GLOB", help="the circuits to take in 'peers' and 'search'")
+    add("--time-limit", type=float, default=60, metavar="SECONDS", help="for each call of a peer (default: 60)")
+    add("--memory-limit", type=float, default=11, metavar="GB", help="for each peer (default: 11)")
+    add("--output", type=Path, default=Path("benchmarks/results"), metavar="FOLDER", help="default: %(default)s")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names).difference(BENCHMARKS):
+        parser.error(f"there is no benchmark '{unknown.pop()}'; the benchmarks are {', '.join(BENCHMARKS)}")
+    if arguments.circuits and not any(arguments.circuits.glob("*.qasm")):
+        parser.error(f"{arguments.circuits} holds no .qasm file")
+    os.environ["JAX_ENABLE_X64"] = "1"
+    wrong = []
+    for name in arguments.names or BENCHMARKS:
+        run = Run(name, arguments)
+        importlib.import_module(f"benchmarks.{name}").benchmark(run)
+        wrong += run.disagreements
+    for line in wrong:
+        print("VALUES DIFFER:", line, file=sys.stderr)
+    return int(bool(wrong))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

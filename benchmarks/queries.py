@@ -1,0 +1,68 @@
+"""Expectation values and samples, beside quimb's, and the cost of a shot in amplitudes."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+import gpurw
+from benchmarks import circuits, simulators
+from benchmarks.run import Run, timed
+
+
+def quimb_energy(qasm: str, edges: list[tuple[int, int]]) -> float:
+    import quimb
+
+    circuit, zz = simulators.quimb_circuit(qasm), quimb.pauli("Z") & quimb.pauli("Z")
+    return sum(complex(circuit.local_expectation(zz, edge)).real for edge in edges)
+
+
+def quimb_samples(qasm: str, shots: int) -> list[str]:
+    return list(simulators.quimb_circuit(qasm).sample(shots, seed=0))
+
+
+def _warm_up_quimb() -> None:
+    quimb_energy(circuits.qaoa(6, 1), [(0, 1)])
+
+
+def _beside_quimb(run: Run) -> Iterator[dict[str, Any]]:
+    qubits, shots = (6, 3) if run.quick else (100, 100)
+    qasm, edges = circuits.qaoa(qubits, 2), circuits.cubic_graph(qubits)
+    grid = run.case("grcs_6x6_d25", "grid_6_25", "grid_2_9")
+    tasks = {
+        f"energy of depth-2 QAOA on {qubits} qubits": (
+            lambda: gpurw.expectation(qasm, " + ".join(f"Z{a}*Z{b}" for a, b in edges)), (quimb_energy, qasm, edges),
+        ),
+        f"{shots} shots of {grid.name}": (lambda: gpurw.sample(grid.qasm, shots), (quimb_samples, grid.qasm, shots)),
+    }  # fmt: skip
+    with run.isolated(_warm_up_quimb) as process:
+        for name, (own, call) in tasks.items():
+            (value, seconds), theirs = timed(own), process(*call)
+            if call[0] is quimb_energy and not theirs.failure:
+                run.agrees("quimb's energy", theirs.value, value, 1e-6)
+            ratio = theirs.seconds and theirs.seconds / seconds
+            yield {"task": name, "gpurw s": seconds, "quimb s": theirs.cell, "ratio": ratio}
+
+
+def _shots(run: Run) -> Iterator[dict[str, Any]]:
+    cases = [(run.case("pauli_n50_t80", "pauli_50_80", "pauli_30_10"), 1000)]
+    cases += [] if run.quick else [(run.case("ibm_nq70_fstate", "gnp_58_50"), 10)]
+    for case, shots in cases:
+        (bits, probabilities), seconds = timed(
+            functools.partial(gpurw.sample, case.qasm, shots, seed=0, return_probabilities=True)
+        )
+        plan = gpurw.plan(case.qasm, evaluations=shots)
+        expected, amplitudes = timed(functools.partial(plan.probabilities, bits))
+        run.agrees(f"the probabilities of the samples of {case.name}", probabilities, expected, 1e-9)
+        yield {
+            "circuit": case.name, "shots": shots, "s a shot, planning included": seconds / shots,
+            "s an amplitude, planning apart": amplitudes / shots, "ratio": seconds / amplitudes,
+            "largest relative error": float(np.max(abs(probabilities / expected - 1))),
+        }  # fmt: skip
+
+
+def benchmark(run: Run) -> None:
+    gpurw.amplitude(circuits.named("gnp_36_50"))
+    run.table("Beside quimb", _beside_quimb(run))
+    run.table("A shot against an amplitude", _shots(run))

@@ -1,0 +1,117 @@
+"""One run of one benchmark: its settings, its circuits, and the tables that it reports."""
+
+import argparse
+import csv
+import fnmatch
+import json
+import math
+import platform
+import time
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from benchmarks import circuits
+from benchmarks.isolated import Isolated
+from gpurw import _machine
+
+
+class Case(NamedTuple):
+    name: str
+    qasm: str
+    bits: str
+
+
+class Run:
+    def __init__(self, name: str, arguments: argparse.Namespace) -> None:
+        self.quick: bool = arguments.quick
+        self.output: Path = arguments.output
+        self.disagreements: list[str] = []
+        self._name, self._arguments, self._folder = name, arguments, arguments.circuits
+        self._results: dict[str, Any] = {"machine": _describe_machine(), "quick": self.quick}
+        self.output.mkdir(parents=True, exist_ok=True)
+        print(f"\n# {name}, on {self._results['machine']}", flush=True)
+
+    def isolated(self, warm_up: Callable[[], Any] | None = None, *, limited: bool = True) -> Isolated:
+        seconds = self._arguments.time_limit if limited else math.inf
+        return Isolated(seconds, self._arguments.memory_limit * 1e9, warm_up)
+
+    def cases(self, *, to_contract: bool = True) -> list[Case]:
+        """The folder's circuits, or the generated suite. Those that a reference.json leaves out are only planned."""
+        names = circuits.suite(self.quick)
+        if self._folder:
+            names = sorted(path.stem for path in self._folder.glob("*.qasm"))
+            if to_contract and (references := self._references()):
+                names = [name for name in names if f"{name}.qasm" in references]
+        return [self.case(name, name) for name in fnmatch.filter(names, self._arguments.only)]
+
+    def case(self, file: str, generated: str, quick: str | None = None) -> Case:
+        """The folder's circuit `file` if there is one, and otherwise one that `circuits.named` makes."""
+        if self._folder and (path := self._folder / f"{file}.qasm").exists() and not (self.quick and quick):
+            name, qasm, bits = file, path.read_text(), self._references().get(path.name, {}).get("bits")
+        else:
+            name = quick if self.quick and quick else generated
+            qasm, bits = circuits.named(name), None
+        return Case(name, qasm, bits or "0" * circuits.parsed(qasm).num_qubits)
+
+    def _references(self) -> dict[str, Any]:
+        path = self._folder / "reference.json"
+        return json.loads(path.read_text()) if path.exists() else {}
+
+    def baseline(self, column: str) -> dict[str, float]:
+        """A column of the folder's baseline.csv, by circuit."""
+        if not self._folder or not (path := self._folder / "baseline.csv").exists():
+            return {}
+        rows = csv.DictReader(path.read_text().splitlines())
+        return {row["circuit"]: float(row[column]) for row in rows if row.get(column)}
+
+    def agrees(self, what: str, value: Any, expected: Any, tolerance: float, zero: float = 1e-14) -> bool:
+        """A disagreement makes the whole command fail, in quick mode too."""
+        same = bool(np.allclose(value, expected, rtol=tolerance, atol=0 if np.all(expected) else zero))
+        if not same:
+            self.disagreements.append(f"{what}: {value} against {expected}")
+        return same
+
+    def table(self, title: str, rows: Iterable[dict[str, Any]]) -> list[dict[str, Any]]:
+        """Print rows as they come, as Markdown, and save all that this run has so far."""
+        print(f"\n## {title}\n", flush=True)
+        kept = self._results[title] = list[dict[str, Any]]()
+        for row in rows:
+            if not kept:
+                print("| " + " | ".join(row) + " |\n|" + "---|" * len(row))
+            print("| " + " | ".join(map(_cell, row.values())) + " |", flush=True)
+            kept.append(row)
+            (self.output / f"{self._name}.json").write_text(json.dumps(self._results, indent=1))
+        return kept
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
+    return "" if value is None else str(value)
+
+
+def _describe_machine() -> str:
+    lines = Path("/proc/cpuinfo").read_text().splitlines() if Path("/proc/cpuinfo").exists() else []
+    model = next((line.partition(":")[2].strip() for line in lines if line.startswith("model name")), None)
+    return f"{_machine.usable_cores()} cores of {model or platform.machine()}, Python {platform.python_version()}"
+
+
+def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
+    """The result, and the least time of `repeats` calls."""
+    best = math.inf
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = work()
+        best = min(best, time.perf_counter() - start)
+    return result, best
+
+
+def geometric_mean(values: list[float]) -> float | None:
+    return float(np.exp(np.mean(np.log(values)))) if values else None
+
+
+def random_bits(count: int, qubits: int) -> np.ndarray:
+    return np.random.default_rng(0).integers(0, 2, (count, qubits), dtype=np.uint8)

@@ -1,0 +1,68 @@
+"""The examples in the README, the manual and the docstrings run as they are written."""
+
+import doctest
+import importlib
+import re
+import runpy
+import shlex
+import shutil
+
+import pytest
+
+import gpurw
+from tests.support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.fixture
+def beside_examples(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_python_examples(beside_examples, page):
+    exec("\n".join(blocks(page, "python")), {})
+
+
+def test_command_examples(beside_examples, cli):
+    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
+    commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("gpurw ")]
+    assert len(commands) > 5
+    for command in commands:
+        status, out, err = cli(*command)
+        assert status == 0 and out, (command, err)
+
+
+@pytest.mark.parametrize("module", ["_plan", "_expectation", "_sampling"])
+def test_docstring_examples(module):
+    failed, tried = doctest.testmod(importlib.import_module(f"gpurw.{module}"))
+    assert tried and not failed
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / path if path else page
+            assert target.exists(), (page.name, path)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
+
+
+def test_the_manual_covers_the_public_names_and_flags():
+    manual = (ROOT / "docs" / "python.md").read_text()
+    assert [name for name in gpurw.__all__ if not re.search(rf"`(gpurw\.)?{name}\b", manual)] == []
+    flags = set(re.findall(r'"(--[a-z-]+)"', (ROOT / "gpurw" / "_cli" / "arguments.py").read_text())) - {"--version"}
+    assert [flag for flag in flags if flag not in (ROOT / "docs" / "cli.md").read_text()] == []
+
+
+def test_the_training_example_nears_the_ground_state(capsys):
+    runpy.run_path(str(ROOT / "examples" / "train.py"), run_name="__main__")
+    first, *_, last, exact = (float(line.split()[-1]) for line in capsys.readouterr().out.splitlines())
+    assert exact < last < 0.97 * exact < first
