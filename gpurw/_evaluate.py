@@ -120,7 +120,7 @@ class Worker:
         return Scaled(values.reshape(rows, len(slices), -1), exponents.reshape(rows, len(slices)))
 
     def rest(self) -> None:
-        """Keep the backend for the next call if it holds little of the memory allowed, since starting one takes time."""
+        """Starting a backend takes time, so keep it for the next call if it holds little of the memory allowed."""
         if self._runner is not None and 8 * self._contraction.peak_bytes(self._options, self._batch) <= self._limit:
             self._contraction.runners[self._key] = self._runner
         self._runner = None

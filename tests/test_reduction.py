@@ -9,7 +9,7 @@ from qiskit import QuantumCircuit
 import gpurw
 from gpurw.diagram import reduce, weights
 from gpurw.diagram.build import to_diagram
-from gpurw.diagram.diagram import freeze, with_outputs, with_slice
+from gpurw.diagram.diagram import freeze, with_outputs, with_parity_slice, with_slice
 from gpurw.diagram.graph import members
 from gpurw.diagram.reduce import Reducer
 from gpurw.inputs.load import load
@@ -151,3 +151,13 @@ def test_a_hub_is_not_turned_into_a_complete_graph():
     root = np.exp(1j * np.pi / 4)
     expected = (((1 + root) / 2) ** (count - 1) + 1j * ((1 - root) / 2) ** (count - 1)) / 2
     assert gpurw.plan(circuit, evaluations=1).amplitudes("0" * count) == pytest.approx(expected, rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("turns", [0, 1])
+def test_parity_slices_sum_to_the_value(seed, turns):
+    rng = np.random.default_rng(seed)
+    diagram = random_diagram(rng, 10, opened=2, given=1)
+    sliced = with_parity_slice(diagram, [0, *(1 + np.flatnonzero(rng.random(8) < 0.5)).tolist()], turns)
+    assert sliced.slices == 1 and sliced.leaves <= diagram.leaves
+    assert_close(brute_force(sliced), brute_force(diagram))

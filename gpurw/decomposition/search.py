@@ -142,7 +142,7 @@ class Search:
                 yield from greedy_ones(order, 3)
 
     def improve(self, until: float = math.inf) -> None:
-        """Anneal the best tree in rounds of doubling length, and if that leaves much of the budget, hold a tournament."""
+        """Anneal the best tree in rounds of doubling length, then hold a tournament if much of the budget is left."""
         shortest, restarts = _SHORTEST_RUN * self.skeleton.leaves, self.effort.restarts
         heat = _SHORTEST_HEAT * self.skeleton.leaves
         while self.best.width < MAX_RANK and (left := min(self.budget(), until) - self.spent) > shortest / 2:

@@ -156,3 +156,18 @@ def with_slice(diagram: Diagram, label: int, basis: str) -> Diagram:
         graph.set_weight(label, weights.equatorial(turns))
         graph.toggle_edge(label, bit)
     return _reduced(graph, diagram, diagram.open_labels(), [*diagram.given_labels(), bit], diagram.slices + 1)
+
+
+def with_parity_slice(diagram: Diagram, labels: Sequence[int], turns: int) -> Diagram:
+    """Make one more slice bit b, by the factor (1 + i^turns (-1)^(b + the parity of some leaves)) / 2.
+
+    The two factors add up to 1. At least one of the leaves must be summed and not open.
+    """
+    graph = thaw(diagram)
+    # The factor is the sum over `check`, which is Clifford, so the reduction removes it.
+    check, bit = (graph.add_vertex(graph.places[labels[0]]) for _ in range(2))
+    graph.set_weight(check, weights.equatorial(turns))
+    graph.scalar.half_powers -= 2
+    for label in (*labels, bit):
+        graph.toggle_edge(check, label)
+    return _reduced(graph, diagram, diagram.open_labels(), [*diagram.given_labels(), bit], diagram.slices + 1)

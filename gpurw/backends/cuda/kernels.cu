@@ -12,7 +12,7 @@ struct alignas(2 * sizeof(REAL)) Complex {
 constexpr int MERGE_HEADER = 8, PASS_HEADER = 7, ACCESS_HEADER = 3;
 constexpr int SCALE_BIAS = 1024;
 constexpr int SCALE_LIMIT = sizeof(REAL) == 4 ? 60 : 500;  // Two scales together must stay in the range of REAL.
-constexpr int LOADS_IN_FLIGHT = 4;
+constexpr int LOADS_IN_FLIGHT = sizeof(REAL) == 4 ? 4 : 2;  // More would spill registers.
 
 __shared__ Complex partial[MERGE_THREADS];  // of direct_merges
 extern __shared__ Complex tile[];           // of tile_pass
