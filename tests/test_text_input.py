@@ -216,3 +216,12 @@ def test_include_reads_only_the_circuits_own_folder(write, tmp_path, header, qub
     ]:
         with pytest.raises(gpurw.InputError, match=f"circuit.qasm:3: cannot include .*{message}"):
             including(name)
+
+
+def test_a_chain_of_operators_that_would_crash_qiskit_is_refused():
+    def program(terms):
+        return HEADER + f"gate g(a) q {{ p({'+'.join('a' * terms)}) q; }}\nqreg q[1]; x q; g(0.001) q;"
+
+    assert gpurw.amplitude(program(2000), "1") == pytest.approx(np.exp(2j), rel=1e-12)
+    with pytest.raises(gpurw.InputError, match=r":3: .*more operators"):
+        gpurw.amplitude(program(1_000_000))

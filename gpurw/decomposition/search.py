@@ -126,7 +126,7 @@ class Search:
         skeleton, leaves, plain = self.skeleton, self.skeleton.leaves, orders[::-1]
         measuring = 2e-4 + 2e-6 * leaves + 1e-7 * len(skeleton.neighbours)
         linear = measuring + 2e-9 * leaves**2
-        bottom_to_top = measuring + 2e-8 * leaves**2 + 4e-14 * leaves * len(skeleton.neighbours) ** 2
+        bottom_to_top = measuring + 2e-8 * leaves**2 + 6e-13 * leaves * len(skeleton.neighbours) ** 2
 
         def greedy_ones(order: Tree, penalty: float) -> Iterator[tuple[float, Callable[[], Tree]]]:
             if leaves <= _MOST_LEAVES_FOR_GREEDY:

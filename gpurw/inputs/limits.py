@@ -6,6 +6,8 @@ MAX_QUBITS = 1_000_000
 MAX_GATES = 10_000_000
 MAX_FILE_BYTES = 1 << 30
 MAX_MATRIX_QUBITS = 9
+MAX_OPERATORS = 2000
+"""In a statement of an OpenQASM 2 gate definition. Qiskit evaluates those recursively, and a long chain crashes it."""
 
 
 def check_qubits(count: int, what: str = "qubits") -> None:
@@ -23,6 +25,11 @@ def check_matrix(name: str, qubits: int) -> None:
         raise InputError(
             f"'{name}' needs a dense matrix on {qubits} qubits, past the limit of {MAX_MATRIX_QUBITS}; decompose it"
         )
+
+
+def check_operators(statement: str) -> None:
+    if len(statement) > MAX_OPERATORS and sum(map(statement.count, "+-*/^")) > MAX_OPERATORS:
+        raise InputError(f"the angles of a gate have more operators than the limit of {MAX_OPERATORS:,}")
 
 
 def _about(count: int) -> str:

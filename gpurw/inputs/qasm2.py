@@ -60,6 +60,9 @@ class _Scan:
                 position = long.start()
                 raise InputError("an integer is too large")
             for match in _DEFINITION.finditer(text):
+                position = match.start()
+                for statement in match[2].split(";"):
+                    limits.check_operators(statement)
                 called = re.findall(r"(?:^|;)\s*(\w+)", match[2])
                 self.expansions[match[1]] = min(1 << 80, 1 + sum(self.expansions.get(gate, 1) for gate in called))
             largest = max(self.sizes.values(), default=1) * max(self.expansions.values(), default=1)
