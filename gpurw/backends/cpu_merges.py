@@ -100,7 +100,7 @@ def _merge_row(
             for group in range(np.uint64(length >> 2)):
                 x = times_parts(gather_four(left, a ^ groups[0, group], left_1, left_2), left_scale)
                 y = times_parts(gather_four(right, b ^ groups[1, group], right_1, right_2), right_scale)
-                j = 4 * np.int64(group)
+                j = 4 * int(np.int64(group))
                 pattern = 4 * (turns + 2 * count_ones(j & polar)) + (polar & 3)
                 total = add(load_four(out, j), times_parts(real_twice(x), times_pattern(y, patterns, pattern)))
                 store(out, j, add(total, times_parts(imaginary_twice(x), times_pattern(y, patterns, pattern + 4))))
