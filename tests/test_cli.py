@@ -106,6 +106,12 @@ def npy(array):
         b"bits count\n01 0 1\n11 1 1\n",
         b"0,1,0\n1,1,1\n",
         b"q0\tq1\tq2\n0\t1\t0\n1\t1\t1\n",
+        b"q1,note,q0,q2\n1,fine,0,0\n1,fine,1,1\n",
+        b"c[2] c[0] c[1]\n0 0 1\n1 1 1\n",
+        b",0,1,2\n0,0,1,0\n1,1,1,1\n",
+        b"0.000000e+00 1.000000e+00 0.000000e+00\n1.0 1.0 1.0\n",
+        b"bits,count\n010,12.0\n111,1.2E+01\n",
+        b"[[0.0, 1.0, 0.0], [1, 1, 1]]",
         b'["010", "111"]',
         b"{'01 0': 1, '11 1': 1}",
         b"[[0, 1, 0], [1, 1, 1]]",
@@ -113,7 +119,7 @@ def npy(array):
         npy(np.array([[0, 1, 0], [1, 1, 1]], bool)),
         npy(["010", "111"]),
     ],
-    ids=range(15),
+    ids=range(21),
 )
 def test_bitstring_files(cli, circuit, write, content):
     assert amplitudes(cli("amplitude", circuit, "--bits-file", write("bits", content), "--json")[1]) == pytest.approx(
@@ -131,16 +137,30 @@ def test_bitstring_files(cli, circuit, write, content):
         (b"O10\n111\n", "bits:1: "),
         (b"bits\n", "no bitstrings"),
         (b"bits,count\n010,-1\n", "count '-1'"),
+        (b"bits,count\n010,1.000\n", "in thousands"),
+        (b"q0,q1,q2\nNaN,1,0\n1,1,1\n", "bits:2: "),
+        (b"q0,q1,q2\n#DIV/0!,1,0\n1,1,1\n", "bits:2: "),
+        (b"q0,q1,q1\n1,1,1\n", "same title"),
+        (b"about 0,1,0\n1,1,1\n", "bits:1: "),
+        (b"bits\nlost\n111\n", "bits:2: "),
+        (b"n/a\n111\n", "bits:1: "),
+        (b"1.1E+02\n", "bits:1: "),
         (npy([2, 7, 1]), "only 0 and 1"),
         (npy([[0, 1, 0]])[:-5], "bits: "),
         (npy(np.array([{}])), "pickle"),
         (b"\x00\x01\xff" * 9, "text"),
     ],
-    ids=range(11),
+    ids=range(19),
 )
 def test_bad_bitstring_files(cli, circuit, write, content, message):
     status, out, err = cli("amplitude", circuit, "--bits-file", write("bits", content))
     assert (status, out) == (2, "") and message in err
+
+
+@pytest.mark.parametrize(("order", "bits"), [("gpurw", "110"), ("qiskit", "011")])
+def test_numbered_columns_settle_the_order(cli, circuit, write, order, bits):
+    path = write("bits", "q2,q0,q1\n0,1,1\n")
+    assert list(amplitudes(cli("amplitude", circuit, "--bits-file", path, "--bit-order", order, "--json")[1])) == [bits]
 
 
 def test_expect_marginals_and_xeb(cli, circuit, write):

@@ -20,7 +20,8 @@ from gpurw._options import Options, PlanOptions, format_bytes, require_count
 from gpurw._parameters import bound
 from gpurw._plan import EXPECTED_EVALUATIONS, Plan, plan_source
 from gpurw.errors import InputError
-from gpurw.inputs.bitstrings import OPEN, bit_array, read_bits_file, to_strings
+from gpurw.inputs.bit_files import read_bits_file
+from gpurw.inputs.bitstrings import OPEN, bit_array, to_strings
 from gpurw.inputs.load import PLAN_MAGIC, from_bytes, load_circuit, starting_from
 from gpurw.inputs.text import display_name, read_bytes
 
