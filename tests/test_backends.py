@@ -66,6 +66,16 @@ def test_large_steps_split_among_threads(threads, shape):
     assert_runs("numpy", builder.program(), members=1, threads=threads)
 
 
+@precisions
+@pytest.mark.parametrize("varies", [(True, True), (True, False), (False, True)], ids=str)
+@pytest.mark.parametrize("shape", [(0, 1, 1, 6), (2, 1, 4, 7), (3, 4, 2, 11), (1, 5, 3, 6)], ids=str)
+def test_products_with_a_short_sum(precision, varies, shape):
+    builder, (groups, rows, summed, columns) = probes.RandomProgram(np.random.default_rng(3), 24), shape
+    sizes = groups + rows + summed, groups + summed + columns
+    builder.product(*(builder.table(size, varies=v) for size, v in zip(sizes, varies, strict=True)), groups, summed)
+    assert_runs("numpy", builder.program(), precision, members=2, threads=3)
+
+
 @pytest.mark.parametrize("seed", range(120))
 def test_lowering_matches_the_brute_force_sum(seed):
     """Random trees have every mix of ranks, 0 included, and here each node is merged in a random way."""

@@ -7,13 +7,13 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpurw.backends import cpu_merges, cpu_passes
+from gpurw.backends import cpu_merges, cpu_passes, cpu_products
 from gpurw.backends.arena import Arena
 from gpurw.backends.encoding import Encoded, Merges, TilePass, encode
 from gpurw.program.layout import Layout
@@ -23,6 +23,8 @@ TILE_BYTES = 1 << 18
 RUN_BYTES = (128, 1024)
 _LEAST_SHARED_WORK = 1 << 17
 """Fewer terms than this take less time than handing them to another thread."""
+_SHORT_SUM = 16
+"""Products that sum over more than this are faster in BLAS."""
 _CACHED_ENTRIES = 1 << 18
 """A Program that needs no more than this runs whole on each thread, for a few batch members at a time."""
 
@@ -113,8 +115,16 @@ class _CpuArena(Arena):
             measured[:] = 0
 
     def multiply(self, left: Any, right: Any, target: Any) -> None:
+        (rows, summed), columns = left.shape[2:], target.shape[3]
+        parts = self._team.parts_for(target.size * max(summed, 8) // 8)
+        if summed <= _SHORT_SUM and rows > 1 and columns * target.itemsize >= cpu_products.STRIP_BYTES:
+            arguments = left.ravel(), right.ravel(), target.ravel(), rows, summed, columns
+            self._team.share(partial(cpu_products.run_product, *arguments), parts)
+        else:
+            self._multiply_by_blas(left, right, target, parts)
+
+    def _multiply_by_blas(self, left: Any, right: Any, target: Any, parts: int) -> None:
         """Split along the first of members, groups and then the longer side of the matrices that divides well."""
-        parts = self._team.parts_for(target.size * left.shape[3] // 8)
         sides = (2, 3) if target.shape[2] >= target.shape[3] else (3, 2)
         axis = next(
             (a for a in (0, 1, *sides) if target.shape[a] % parts == 0 or target.shape[a] > 8 * parts), sides[0]

@@ -10,6 +10,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
+LINE_BYTES = 64
 _FLAGS = ("contract", "nsz")
 
 
@@ -32,10 +33,12 @@ def _pointer(target: Any, builder: Any, array_type: Any, array: Any, index: Any,
     return builder.bitcast(builder.gep(data, [index]), target.get_value_type(lanes).as_pointer())
 
 
-def _loader(count: int) -> Any:
+def _loader(count: int | None) -> Any:
+    """Of `count` entries, or of as many as fill a cache line."""
+
     @intrinsic
     def load(_context: Any, array: Any, index: Any) -> Any:
-        lanes = _Lanes(array.dtype.underlying_float, count)
+        lanes = _Lanes(array.dtype.underlying_float, count or 8 * LINE_BYTES // array.dtype.bitwidth)
 
         def generate(target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
             return builder.load(_pointer(target, builder, array, arguments[0], arguments[1], lanes), align=4)
@@ -45,7 +48,7 @@ def _loader(count: int) -> Any:
     return load
 
 
-load_one, load_four = _loader(1), _loader(4)
+load_one, load_four, load_line = _loader(1), _loader(4), _loader(None)
 
 
 @intrinsic
@@ -104,6 +107,25 @@ def _elementwise(operation: str) -> Any:
 
 
 add, subtract, times_parts = _elementwise("fadd"), _elementwise("fsub"), _elementwise("fmul")
+
+
+@intrinsic
+def times_real(_context: Any, lanes: Any, factor: Any) -> Any:
+    def generate(_target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        first = builder.insert_element(arguments[0], arguments[1], ir.IntType(32)(0))
+        everywhere = builder.shuffle_vector(first, first, _mask([0] * 2 * lanes.count))
+        return builder.fmul(arguments[0], everywhere, flags=_FLAGS)
+
+    return lanes(lanes, lanes.real), generate
+
+
+@intrinsic
+def times_i(_context: Any, lanes: Any) -> Any:
+    def generate(_target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        order = [index for i in range(lanes.count) for index in (2 * (lanes.count + i) + 1, 2 * i)]
+        return builder.shuffle_vector(arguments[0], builder.fneg(arguments[0]), _mask(order))
+
+    return lanes(lanes), generate
 
 
 def _shuffler(real_from: int, imaginary_from: int) -> Any:

@@ -65,7 +65,8 @@ def split_into_passes(step: FrameChange, tile_bits: int, least_run_bits: int, mo
         slots = basis.extend(vector & others for vector in store_order if vector in tile)
         slots += basis.extend(vector & others for vector, _ in tile.rows.values())
         outer = basis.extend(vector & others for vector in order)
-        slots += transformed
+        # Slots that differ only in high bits share a set of a cache, so what a run moves first comes lowest.
+        slots += sorted(transformed, key=lambda unit: [not vector & unit for vector in order[:most_run_bits]])
         load = _access(between if i else source, slots, outer, most_run_bits)
         store = _access(between if i + 1 < len(tiles) else final, slots, outer, most_run_bits)
         passes.append(Pass(load, len(transformed), store))
