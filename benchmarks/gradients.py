@@ -1,5 +1,6 @@
 """The probability of one bitstring, and its gradient over every angle of the circuit, under `jax.jit`."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -99,7 +100,7 @@ def _own_row(case: Case, figures: dict[str, Any]) -> dict[str, Any]:
 
 def _quimb_rows(run: Run, measured: list[tuple[Case, Any]]) -> Iterator[dict[str, Any]]:
     for case, figures in measured:
-        with run.isolated(limited=False) as process:
+        with run.isolated(times=3) as process:
             outcome = process(quimb, case.qasm, case.bits)
         row: dict[str, Any] = {"circuit": case.name, "planning s": outcome.failure}
         if not outcome.failure:
@@ -126,7 +127,7 @@ def benchmark(run: Run) -> None:
     cases = [run.case("qaoa_n40_p2", "qaoa_40_2", "qaoa_4_1")]
     cases += [] if run.quick else [run.case("qaoa_n60_p2", "qaoa_60_2")]
     chains = [] if run.quick else [_chain(qubits) for qubits in (40, 80, 170, 340)]
-    with run.isolated(_warm_up, limited=False) as process:
+    with run.isolated(_warm_up, times=math.inf) as process:
         measured = [(case, process(ours, case.qasm, case.bits).value) for case in cases + chains]
     run.table("gpurw: a step is jit(value_and_grad)", (_own_row(*pair) for pair in measured))
     run.table("quimb with JAX", _quimb_rows(run, measured[: len(cases)]))

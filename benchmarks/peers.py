@@ -16,7 +16,9 @@ _REPEAT_BELOW = 3.0
 
 
 def _warm_up(name: str) -> None:
-    for circuit, qubits in (("random_4_30", 4), ("gnp_36_50", 36) if "gpurw" in name else ("qaoa_12_1", 12)):
+    """The second circuit is hard enough to load all of gpurw's kernels, and to start quimb's path search."""
+    harder = {"gpurw": ("gnp_44_50", 44), "quimb": ("qaoa_14_2", 14)}.get(name, ("qaoa_8_1", 8))
+    for circuit, qubits in (("random_4_30", 4), harder):
         getattr(simulators, name)(circuits.named(circuit), "0" * qubits)
 
 

@@ -23,7 +23,7 @@ def quimb_samples(qasm: str, shots: int) -> list[str]:
 
 
 def _warm_up_quimb() -> None:
-    quimb_energy(circuits.qaoa(6, 1), [(0, 1)])
+    simulators.quimb(circuits.qaoa(14, 2), "0" * 14)
 
 
 def _beside_quimb(run: Run) -> Iterator[dict[str, Any]]:
@@ -36,7 +36,7 @@ def _beside_quimb(run: Run) -> Iterator[dict[str, Any]]:
         ),
         f"{shots} shots of {grid.name}": (lambda: gpurw.sample(grid.qasm, shots), (quimb_samples, grid.qasm, shots)),
     }  # fmt: skip
-    with run.isolated(_warm_up_quimb) as process:
+    with run.isolated(_warm_up_quimb, times=3) as process:
         for name, (own, call) in tasks.items():
             (value, seconds), theirs = timed(own), process(*call)
             if call[0] is quimb_energy and not theirs.failure:

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import io
 import json
+import math
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -67,7 +68,7 @@ def _free_bits(run: Run, large: Case) -> Iterator[dict[str, Any]]:
 
 def _memory_cap(run: Run, case: Case) -> Iterator[dict[str, Any]]:
     def fresh(qasm: str, *arguments: str) -> tuple[dict[str, Any], int]:
-        with run.isolated(limited=False) as process:
+        with run.isolated(times=math.inf) as process:
             outcome = process(command, qasm, "amplitude", *arguments)
         if outcome.failure:
             raise RuntimeError(outcome)

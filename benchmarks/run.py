@@ -34,8 +34,9 @@ class Run:
         self.output.mkdir(parents=True, exist_ok=True)
         print(f"\n# {name}, on {self._results['machine']}", flush=True)
 
-    def isolated(self, warm_up: Callable[[], Any] | None = None, *, limited: bool = True) -> Isolated:
-        seconds = self._arguments.time_limit if limited else math.inf
+    def isolated(self, warm_up: Callable[[], Any] | None = None, *, times: float = 1) -> Isolated:
+        """Each call may take `times` the time limit."""
+        seconds = self._arguments.time_limit * times
         return Isolated(seconds, self._arguments.memory_limit * 1e9, warm_up)
 
     def cases(self, *, to_contract: bool = True) -> list[Case]:

@@ -1,5 +1,6 @@
 """Reading and reducing a circuit, and one of ten times its size."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -27,7 +28,7 @@ def _rows(run: Run) -> Iterator[dict[str, Any]]:
     for pattern, size in (("brickwork_{}_6", 2000 // shrink), ("random_8_{}", 20_000 // shrink)):
         smaller = None
         for name in (pattern.format(size), pattern.format(10 * size)):
-            with run.isolated(limited=False) as process:
+            with run.isolated(times=math.inf) as process:
                 vertices, seconds, memory = process(_reduce, circuits.named(name)).value
             yield {
                 "circuit": name, "vertices": vertices, "seconds": seconds, "MB": memory / 1e6,

@@ -8,7 +8,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
 
 import gpurw
-from gpurw.backends import jax_backend
+from gpurw.backends.jax_schedule import schedule
 from tests.support import all_bits, assert_close, dense_graph_state, random_circuit, state
 
 
@@ -130,10 +130,12 @@ def test_gradients_of_expectations(qubits):
     assert_close(gradient, parameter_shift(energy, theta), 1e-8)
 
 
-def test_a_long_chain_of_merges_is_scanned(monkeypatch):
-    monkeypatch.setattr(jax_backend, "_MOST_UNROLLED", 0)
-    circuit = random_circuit(np.random.default_rng(0), 11, 400)
-    assert_close(gpurw.amplitude(circuit, backend="jax", strategy="rw-flow"), state(circuit)[0])
+def test_merges_before_and_after_large_steps_are_scanned():
+    circuit = random_circuit(np.random.default_rng(0), 14, 500)
+    plan = gpurw.plan(circuit, backend="jax", strategy="rw-greedy-linear")
+    order = schedule(plan._network.contraction.compiled(plan._options).program)
+    assert len(order) < plan.vertices / 4 and isinstance(order[0], list) and isinstance(order[-1], list)
+    assert_close(plan.amplitudes("0" * 14), state(circuit)[0])
 
 
 def test_double_precision_without_x64_is_refused_and_single_works():

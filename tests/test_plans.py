@@ -126,7 +126,7 @@ def test_sliced_results_equal_whole_ones(seed):
 
 def test_sliced_results_equal_the_state_vector():
     circuit = dense_graph_state(np.random.default_rng(0), 18)
-    plan = gpurw.plan(circuit, memory=gpurw.plan(circuit).peak_bytes - 2200)
+    plan = gpurw.plan(circuit, memory=gpurw.plan(circuit).peak_bytes - 3400)
     assert plan.slices > 2
     assert_close(plan.amplitudes(all_bits(18)[::997]), state(circuit)[::997])
 

@@ -1,8 +1,8 @@
 """The JAX backend, in JAX's own operations, so that it runs on any XLA device and under any transformation.
 
-Compile time is kept down in two ways. Subtrees of small merges, which are most of any Program, run in a few scans
-whatever their number. And an index of 2^n entries is built on the device from two tables of 2^(n/2), in one
-operation, where building it from its masks would take n.
+Compile time is kept down in two ways. Small merges, which are most of any Program, run in a few scans whatever their
+number. And an index of 2^n entries is built on the device from two tables of 2^(n/2), in one operation, where building
+it from its masks would take n.
 """
 
 import functools
@@ -14,16 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
+from gpurw.backends.jax_schedule import schedule
 from gpurw.errors import BackendError
 from gpurw.gf2.forms import Form
 from gpurw.program.steps import DirectMerge, FrameChange, Gather, Product, Program, Step
 
-_SCAN_CLASSES = (4, 7, 10)
-"""A scan pads its merges to the largest, so there is one for each of these numbers of term bits."""
-_WIDE_CLASSES, _MOST_UNROLLED = (13, 15), 100
-"""Scans for larger merges are slower to run than unrolled merges, and are used only when those would be many."""
 _MOST_ROOTS_KEPT = 8
-_HADAMARD_BITS = 2
+_HADAMARD_BITS = 4
 _EXACT = jax.lax.Precision.HIGHEST  # On a GPU the default rounds single-precision factors to 10 bits.
 
 
@@ -95,14 +92,13 @@ def _take(table: Any, indices: Any, *, unique: bool = False) -> Any:
 def _rescaled(table: Any) -> tuple[Any, Any]:
     """The table over a power of two that brings it near 1, and that power, which no derivative sees."""
     constant = jax.lax.stop_gradient(table)
-    largest = jnp.maximum(abs(constant.real), abs(constant.imag)).max()
-    kind = jnp.finfo(largest.dtype)
+    real = constant.real.dtype
+    kind = jnp.finfo(real)
     word, bias = jnp.dtype(f"int{kind.bits}"), kind.maxexp - 1
-    exponent = (jax.lax.bitcast_convert_type(largest, word) >> kind.nmant) - bias
-    exponent = jnp.where(largest > 0, jnp.clip(exponent, -(bias // 2), bias // 2), 0)
-    return table * jax.lax.bitcast_convert_type((bias - exponent) << kind.nmant, largest.dtype), exponent.astype(
-        np.int32
-    )
+    # On integers, since XLA copies out both parts before it takes a maximum of floats.
+    largest = jax.lax.bitcast_convert_type(jnp.maximum(abs(constant.real), abs(constant.imag)), word).max()
+    exponent = jnp.where(largest > 0, jnp.clip((largest >> kind.nmant) - bias, -(bias // 2), bias // 2), 0)
+    return table * jax.lax.bitcast_convert_type((bias - exponent) << kind.nmant, real), exponent.astype(np.int32)
 
 
 def _gather(table: Any, gather: Gather) -> Any:
@@ -138,48 +134,42 @@ def _run_step(step: Step, *sources: Any) -> tuple[Any, Any]:
 
 
 class _Stored(NamedTuple):
-    """Where a table is: `pool[offset:]`."""
+    """Where a table is: `array[offset:]`."""
 
+    array: Any
     offset: int
     bits: int
 
-
-def _scan_classes(program: Program) -> list[list[DirectMerge]]:
-    """The merges of each scan. A merge is in no earlier scan than those that it reads."""
-    for limits in (_SCAN_CLASSES, (*_SCAN_CLASSES, *_WIDE_CLASSES)):
-        level = dict.fromkeys(range(program.leaves), 0)
-        classes: list[list[DirectMerge]] = [[] for _ in limits]
-        for step in sorted(program.steps, key=lambda step: step.target):
-            if isinstance(step, DirectMerge) and step.left in level and step.right in level:
-                own = next((i for i, limit in enumerate(limits) if len(step.left_columns) <= limit), None)
-                if own is not None:
-                    level[step.target] = max(own, level[step.left], level[step.right])
-                    classes[level[step.target]].append(step)
-        if program.leaves + len(program.steps) - len(level) <= _MOST_UNROLLED:
-            break
-    return [steps for steps in classes if steps]
+    def table(self) -> Any:
+        return self.array[self.offset : self.offset + (1 << self.bits)]
 
 
-def _run_scan(steps: list[DirectMerge], program: Program, pool: Any, stored: dict[int, _Stored]) -> tuple[Any, Any]:
-    """Run merges whose operands are in `pool` or come from one another, and append to it the results that are left.
+def _run_scan(steps: list[DirectMerge], program: Program, stored: dict[int, _Stored]) -> Any:
+    """Run merges whose operands are `stored` or come from one another. Stores what is left, and returns its exponent.
 
-    The carry is only the few tables in flight. Operands from the pool are fed in as the scan's input, since the
-    derivative of reading a large carry would be as large at every step.
+    The carry is only the few tables in flight, and the largest operands. The others are fed in as the scan's input,
+    since the derivative of reading a large carry would be as large at every step.
     """
     bits = max(len(step.left_columns) for step in steps)
-    size = 1 << max(program.bits[step.target] for step in steps)
     read = {source for step in steps for source in step.sources}
-    fed_size = 1 << max(stored[source].bits for source in read if source in stored)
+    given = sorted(read.intersection(stored), key=lambda table: (-program.bits[table], table))
+    size = 1 << max(program.bits[table] for table in (given[0], *(step.target for step in steps)))
+    slots = min(range(len(given)), key=lambda count: count * size + (3 << program.bits[given[count]]))
+    fed_size = 1 << program.bits[given[slots]]
+    arrays = {id(stored[table].array): stored[table].array for table in given[slots:]}
+    starts = dict(zip(arrays, np.cumsum([0, *map(len, arrays.values())]).tolist(), strict=False))
+    offsets = {table: starts[id(stored[table].array)] + stored[table].offset for table in given[slots:]}
+    carried = [jnp.pad(stored[table].table(), (0, size - (1 << program.bits[table]))) for table in given[:slots]]
+    slot_of = {table: slot for slot, table in enumerate(given[:slots])}
     roots = [(i, step.target) for i, step in enumerate(steps) if step.target not in read]
     keep_roots = len(roots) <= _MOST_ROOTS_KEPT
-    slot_of: dict[int, int] = {}
     free: list[int] = []
-    slots, fed, records = 0, [], []
+    fed, records = [], []
     for step in steps:
         bases = [
             2 * fed_size + size * slot_of[s] if s in slot_of else side * fed_size for side, s in enumerate(step.sources)
         ]
-        fed.append([stored[source].offset if source in stored else 0 for source in step.sources])
+        fed.append([offsets.get(source, 0) for source in step.sources])
         free += [slot_of[source] for source in step.sources if source in slot_of]
         slot_of[step.target] = slot = free.pop() if free else slots
         slots = max(slots, slot + 1)
@@ -202,37 +192,31 @@ def _run_scan(steps: list[DirectMerge], program: Program, pool: Any, stored: dic
         result, exponent = _rescaled(result)
         return (tables.at[slot].set(result), total + exponent), None if keep_roots else result
 
+    pool = jnp.concatenate(list(arrays.values()))
     where = jnp.minimum(np.array(fed, np.uint32)[..., None] + jnp.arange(fed_size, dtype=np.uint32), len(pool) - 1)
     inputs = _take(pool, where), jax.tree.map(lambda *parts: np.stack(parts), *records)
-    start = jnp.zeros((slots, size), pool.dtype), jnp.int32(0)
-    (tables, total), results = jax.lax.scan(jax.checkpoint(merge, prevent_cse=False), start, inputs)
-    rows = np.array([slot_of[table] if keep_roots else i for i, table in roots])
-    for i, (_, table) in enumerate(roots):
-        stored[table] = _Stored(len(pool) + i * size, program.bits[table])
-    return jnp.concatenate([pool, (tables if keep_roots else results)[rows].ravel()]), total
+    start = jnp.concatenate([*carried, jnp.zeros((slots - len(carried)) * size, pool.dtype)]).reshape(slots, size)
+    (tables, total), results = jax.lax.scan(jax.checkpoint(merge, prevent_cse=False), (start, jnp.int32(0)), inputs)
+    left = (tables if keep_roots else results).ravel()
+    for i, table in roots:
+        stored[table] = _Stored(left, size * (slot_of[table] if keep_roots else i), program.bits[table])
+    return total
 
 
 def contract(program: Program, weights: Any) -> tuple[Any, Any]:
     """Weights (leaves, 2) to the last table and its power of two."""
-    pool, exponent = weights.ravel(), jnp.int32(0)
-    stored = {leaf: _Stored(2 * leaf, 1) for leaf in range(program.leaves)}
-    scanned: set[int] = set()
-    for steps in _scan_classes(program):
-        pool, divided = _run_scan(steps, program, pool, stored)
+    leaves, exponent = weights.ravel(), jnp.int32(0)
+    stored = {leaf: _Stored(leaves, 2 * leaf, 1) for leaf in range(program.leaves)}
+    for item in schedule(program):
+        if isinstance(item, list):
+            exponent += _run_scan(item, program, stored)
+            continue
+        # Kept for the gradient are a step's operands, never its indices, phases or terms.
+        run = jax.checkpoint(functools.partial(_run_step, item))
+        table, divided = run(*(stored[source].table() for source in item.sources))
+        stored[item.target] = _Stored(table, 0, program.bits[item.target])
         exponent += divided
-        scanned.update(step.target for step in steps)
-    tables: dict[int, Any] = {}
-
-    def fetch(table: int) -> Any:
-        return tables.pop(table) if table in tables else pool[stored[table].offset :][: 1 << stored[table].bits]
-
-    for step in program.steps:
-        if step.target not in scanned:
-            # Kept for the gradient are a step's operands, never its indices, phases or terms.
-            run = jax.checkpoint(functools.partial(_run_step, step))
-            tables[step.target], divided = run(*map(fetch, step.sources))
-            exponent += divided
-    return fetch(program.result), exponent
+    return stored[program.result].table(), exponent
 
 
 class JaxRunner:

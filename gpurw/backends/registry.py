@@ -15,13 +15,13 @@ DTYPES: dict[str, np.dtype[Any]] = {"double": np.dtype(np.complex128), "single":
 
 COST_CONSTANTS = {
     # The fields of `Costs`, in nanoseconds.
-    # NumPy's and JAX's are measured on two cores. CuPy's are worked out for an H100; see docs/cuda.md.
+    # NumPy's are fitted on two Zen 3 cores, and JAX's are rough. CuPy's are worked out for an H100; see docs/cuda.md.
     ("numpy", "double"): (1.2, 1.2, 4.2, 0.125, 60.0, 3e4, 8.0),
     ("numpy", "single"): (1.1, 0.7, 3.0, 0.062, 60.0, 3e4, 4.0),
     ("cupy", "double"): (0.008, 0.006, 0.02, 0.00016, 20.0, 8e3, 0.0),
     ("cupy", "single"): (0.005, 0.003, 0.01, 0.00016, 20.0, 8e3, 0.0),
-    ("jax", "double"): (2.0, 2.0, 12.0, 0.3, 2e3, 1e5, 8.0),
-    ("jax", "single"): (1.5, 1.2, 8.0, 0.15, 2e3, 1e5, 4.0),
+    ("jax", "double"): (8.0, 4.0, 25.0, 0.3, 1e4, 1e5, 8.0),
+    ("jax", "single"): (6.0, 3.0, 18.0, 0.15, 1e4, 1e5, 4.0),
 }
 
 
