@@ -84,13 +84,17 @@ class Plan:
 
     @property
     def predicted_seconds(self) -> float:
-        """For one amplitude, on two CPU cores or, with backend "cupy", on an H100."""
-        return self._network.contraction.seconds(self._settled())
+        """For one amplitude: on this machine's CPU, whose speed is measured once, or with backend "cupy" on an H100."""
+        from gpurw._speed import on_this_machine
+
+        options = self._settled()
+        return on_this_machine(self._network.contraction.seconds(options), self.width, options)
 
     @property
     def slicing_overhead(self) -> float:
         """Predicted time over that of the plan with no memory cap."""
-        return self.predicted_seconds / self._network.contraction.unsliced.seconds(self._settled())
+        contraction, options = self._network.contraction, self._settled()
+        return contraction.seconds(options) / contraction.unsliced.seconds(options)
 
     def _settled(self) -> Options:
         contraction = self._network.contraction

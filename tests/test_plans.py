@@ -1,5 +1,6 @@
 """Batches, parameters, open outputs, initial states and the memory cap."""
 
+import math
 import tracemalloc
 
 import numpy as np
@@ -9,7 +10,7 @@ from qiskit.circuit import Parameter, ParameterVector
 from qiskit.quantum_info import Statevector
 
 import gpurw
-from gpurw import _machine
+from gpurw import _machine, _speed
 from gpurw._options import parse_bytes
 from tests.support import HEADER, all_bits, assert_close, clifford_t, dense_graph_state, random_circuit, state
 
@@ -129,6 +130,15 @@ def test_sliced_results_equal_the_state_vector():
     plan = gpurw.plan(circuit, memory=gpurw.plan(circuit).peak_bytes - 3400)
     assert plan.slices > 2
     assert_close(plan.amplitudes(all_bits(18)[::997]), state(circuit)[::997])
+
+
+def test_a_slower_machine_changes_the_prediction_and_not_the_plan(monkeypatch):
+    circuit, figures = dense_graph_state(np.random.default_rng(0), 60), []
+    assert 0 < _speed._slowness(18, "double", 2) < math.inf
+    for slowness in (1.0, 3.0):
+        monkeypatch.setattr(_speed, "_slowness", lambda *_, slowness=slowness: slowness)
+        figures.append(gpurw.plan(circuit, search_time=0.02, backend="numpy").to_dict())
+    assert figures[1] == figures[0] | {"predicted_seconds": 3 * figures[0]["predicted_seconds"]}
 
 
 def test_the_cap_bounds_what_is_allocated():

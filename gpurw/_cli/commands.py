@@ -153,7 +153,8 @@ class _Run:
                 for rows in amplitude_rows(list(itertools.islice(patterns, len(scaled.values))), scaled):
                     output.write(rows)
         self._lap("contract")
-        output.close(plan=report.to_dict(), seconds={**self.seconds, "total": sum(self.seconds.values())})
+        figures = report.to_dict() if output.style == "json" else None
+        output.close(plan=figures, seconds={**self.seconds, "total": sum(self.seconds.values())})
         if output.style == "table":
             slices = f", {report.slices:,} slices" if report.slices > 1 else ""
             print(

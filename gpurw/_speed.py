@@ -1,0 +1,42 @@
+"""How fast this machine is beside the one that the cost constants describe.
+
+Only reported times use this. Plans and tasks never do, so that they are the same on every machine.
+"""
+
+import time
+from functools import cache
+
+import numpy as np
+
+from gpurw._options import Options
+from gpurw.backends import probes, registry
+from gpurw.program.layout import lay_out
+
+_WORTH_MEASURING = 0.03
+_LEAST_BITS, _MOST_BITS, _SUMMED_BITS = 17, 21, 5
+
+
+def on_this_machine(seconds: float, width: int, options: Options) -> float:
+    """A predicted time, scaled by a short run that needs no more memory than the plan's largest table."""
+    if options.backend != "numpy" or options.client is not None or seconds < _WORTH_MEASURING or width <= _LEAST_BITS:
+        return seconds
+    return seconds * _slowness(min(width - 1, _MOST_BITS), options.precision, options.thread_count)
+
+
+@cache
+def _slowness(bits: int, precision: str, threads: int) -> float:
+    rng = np.random.default_rng(0)
+    builder = probes.RandomProgram(rng)
+    table = builder.frame_change(builder.outer_product(bits), 4)
+    builder.direct_merge(
+        builder.product(builder.table(2 * _SUMMED_BITS), table, 0, _SUMMED_BITS), builder.table(1), 4, 4
+    )
+    program, costs = builder.program(), Options(precision=precision).costs()
+    runner = registry.start("numpy", program, lay_out(program), precision, 1, threads, None)
+    weights, times = probes.random_weights(rng, program, 1), []
+    for _ in range(3):
+        start = time.perf_counter()
+        runner.run(weights, lambda _: None)
+        times.append(time.perf_counter() - start)
+    expected = costs.term + 2 * costs.entry + costs.frame + costs.multiplication * 2**_SUMMED_BITS
+    return min(times) / (expected * 2**bits * 1e-9)
