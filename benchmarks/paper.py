@@ -12,7 +12,9 @@ from benchmarks.isolated import Isolated
 from benchmarks.run import Run
 
 _STRATEGIES = ("rw-flow", "rw-greedy-linear", "rw-greedy-b2t", "auto")
-_METHODS = ("naive", "quimb", *_STRATEGIES)
+_AS_PRODUCTS = "auto, as products"
+"""What `auto` really multiplies. It does not minimise the paper's count, which can be far higher."""
+_METHODS = ("naive", "quimb", *_STRATEGIES, _AS_PRODUCTS)
 
 
 def naive_log2_flops(qasm: str, bits: str) -> float:
@@ -34,14 +36,14 @@ def quimb_log2_flops(qasm: str, bits: str) -> float:
     return math.log2(max(1, tree.contraction_cost()))
 
 
-def _log2_flops(qasm: str, strategy: str, search_time: float) -> float:
+def _plan(qasm: str, strategy: str, search_time: float) -> gpurw.Plan:
     from gpurw._options import Options
     from gpurw._plan import plan_source
     from gpurw.inputs.load import load
 
     source = load(qasm)
     options = Options(strategy=strategy, search_time=search_time, backend="numpy")
-    return plan_source(source, options, 1, np.zeros(source.qubits, np.uint8)).log2_paper_flops
+    return plan_source(source, options, 1, np.zeros(source.qubits, np.uint8))
 
 
 def _counts(run: Run, quimb: Isolated, label: Any, instances: list[str]) -> dict[str, Any]:
@@ -53,7 +55,9 @@ def _counts(run: Run, quimb: Isolated, label: Any, instances: list[str]) -> dict
         outcome = None if None in columns["quimb"] else quimb(quimb_log2_flops, qasm, bits)
         columns["quimb"].append(None if not outcome or outcome.failure else outcome.value)
         for strategy in _STRATEGIES:
-            columns[strategy].append(_log2_flops(qasm, strategy, 0.02 if run.quick else 0.3))
+            plan = _plan(qasm, strategy, 0.02 if run.quick else 0.3)
+            columns[strategy].append(plan.log2_paper_flops)
+        columns[_AS_PRODUCTS].append(plan.log2_multiplications)
     return {"at": label, **{m: None if None in values else float(np.mean(values)) for m, values in columns.items()}}
 
 
@@ -61,7 +65,7 @@ def _experiments(run: Run) -> Iterator[tuple[str, str, dict[Any, list[str]]]]:
     def some(*values: Any) -> tuple[Any, ...]:
         return values[:1] if run.quick else values
 
-    seeds = some(0, 1, 2)
+    seeds = some(0, 1)
     by_gates = {gates: [circuits.random(10, gates, s) for s in seeds] for gates in some(50, 100, 200, 400, 700, 1000)}
     yield "CNOT+H+T on 10 qubits", "gates", by_gates
     by_qubits = {n: [circuits.random(n, 3 * n * n, s) for s in seeds] for n in some(3, 6, 9, 12, 15)}
@@ -78,12 +82,12 @@ def benchmark(run: Run) -> None:
 
     figure = Figure(figsize=(12, 7.5), layout="constrained")
     *panels, corner = figure.subplots(2, 3).ravel()
-    with run.isolated() as quimb:
+    with run.isolated(simulators.warm_up_quimb) as quimb:
         for axes, (title, across, points) in zip(panels, _experiments(run), strict=True):
             rows = run.table(f"{title}: log2 flops", (_counts(run, quimb, *point) for point in points.items()))
-            for method, marker in zip(_METHODS, "xs^v<o", strict=True):
+            for method, marker in zip(_METHODS, "xs^v<.o", strict=True):
                 values = [math.nan if row[method] is None else row[method] for row in rows]
-                style = {"color": "black"} if method == "auto" else {}
+                style = {"auto": {"color": "grey"}, _AS_PRODUCTS: {"color": "black"}}.get(method, {})
                 axes.plot(list(points), values, marker + "-" * bool(across), markersize=4, label=method, **style)
             ours = max(row[method] or 0 for row in rows for method in _METHODS[1:])
             axes.set(title=title, xlabel=across, ylabel="log2 flops", ylim=(-1, min(axes.get_ylim()[1], ours + 12)))

@@ -16,9 +16,9 @@ _REPEAT_BELOW = 3.0
 
 
 def _warm_up(name: str) -> None:
-    """The second circuit is hard enough to load all of gpurw's kernels, and to start quimb's path search."""
-    harder = {"gpurw": ("gnp_44_50", 44), "quimb": ("qaoa_14_2", 14)}.get(name, ("qaoa_8_1", 8))
-    for circuit, qubits in (("random_4_30", 4), harder):
+    if name == "quimb":
+        simulators.warm_up_quimb()
+    for circuit, qubits in (("random_4_30", 4), ("gnp_44_50", 44) if name == "gpurw" else ("qaoa_8_1", 8)):
         getattr(simulators, name)(circuits.named(circuit), "0" * qubits)
 
 

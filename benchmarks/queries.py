@@ -22,10 +22,6 @@ def quimb_samples(qasm: str, shots: int) -> list[str]:
     return list(simulators.quimb_circuit(qasm).sample(shots, seed=0))
 
 
-def _warm_up_quimb() -> None:
-    simulators.quimb(circuits.qaoa(14, 2), "0" * 14)
-
-
 def _beside_quimb(run: Run) -> Iterator[dict[str, Any]]:
     qubits, shots = (6, 3) if run.quick else (100, 100)
     qasm, edges = circuits.qaoa(qubits, 2), circuits.cubic_graph(qubits)
@@ -36,7 +32,7 @@ def _beside_quimb(run: Run) -> Iterator[dict[str, Any]]:
         ),
         f"{shots} shots of {grid.name}": (lambda: gpurw.sample(grid.qasm, shots), (quimb_samples, grid.qasm, shots)),
     }  # fmt: skip
-    with run.isolated(_warm_up_quimb, times=3) as process:
+    with run.isolated(simulators.warm_up_quimb, times=3) as process:
         for name, (own, call) in tasks.items():
             (value, seconds), theirs = timed(own), process(*call)
             if call[0] is quimb_energy and not theirs.failure:

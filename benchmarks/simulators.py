@@ -48,6 +48,11 @@ def quimb(qasm: str, bits: str) -> float:
     return abs(complex(quimb_circuit(qasm).amplitude(bits, optimize="auto-hq")))
 
 
+def warm_up_quimb() -> None:
+    """Hard enough to compile its kernels and to start the processes of its path search."""
+    quimb(circuits.qaoa(14, 2), "0" * 14)
+
+
 def aer(qasm: str, bits: str) -> float:
     from qiskit_aer import AerSimulator
 
