@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+import gpurw
+from benchmarks import circuits
 from benchmarks.run import Case, Run, timed
 from gpurw._options import Options
 from gpurw._plan import plan_source
@@ -22,7 +24,8 @@ def _row(run: Run, case: Case, baseline: float | None) -> dict[str, Any]:
     plan, searched = timed(functools.partial(plan_source, source, options, 1, bits))
     predicted, measured = plan.predicted_seconds, None
     if predicted < _LONGEST_CONTRACTION and plan.peak_bytes < 8e9:
-        measured = timed(lambda: list(plan._stream(bits, None, "gpurw", options)), 2)[1]
+        # Once only: with its bits built in, the plan would remember the result.
+        measured = timed(lambda: list(plan._stream(bits, None, "gpurw", options)))[1]
     return {
         "circuit": case.name,
         "planning s": searched,
@@ -50,6 +53,7 @@ def _summary(rows: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
 
 
 def benchmark(run: Run) -> None:
+    gpurw.amplitude(circuits.named("gnp_44_50"))
     baseline = run.baseline("trial_log2_multiplications")
     cases = run.cases(to_contract=False)
     rows = run.table("Plans with a search time of 10 s", (_row(run, case, baseline.get(case.name)) for case in cases))

@@ -14,6 +14,7 @@ from gpurw._evaluate import Scaled
 from gpurw._network import Network, array_module
 from gpurw._options import Options, PlanOptions, RunOptions, format_bytes, require_count
 from gpurw._parameters import bound, is_traced, parameter_array
+from gpurw.decomposition.cost import allocation_seconds
 from gpurw.diagram.diagram import with_outputs
 from gpurw.errors import InputError
 from gpurw.inputs.bitstrings import OPEN, bit_array, split_open
@@ -87,8 +88,9 @@ class Plan:
         """For one amplitude: on this machine's CPU, whose speed is measured once, or with backend "cupy" on an H100."""
         from gpurw._speed import on_this_machine
 
-        options = self._settled()
-        return on_this_machine(self._network.contraction.seconds(options), self.width, options)
+        contraction, options = self._network.contraction, self._settled()
+        seconds = contraction.seconds(options) + allocation_seconds(contraction.cuts, options.costs())
+        return on_this_machine(seconds, self.width, options)
 
     @property
     def slicing_overhead(self) -> float:

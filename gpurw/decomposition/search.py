@@ -113,6 +113,11 @@ class Search:
             for order in orders:
                 self.offer(linear_tree(order), widest)
             widest *= 2
+        shortest = 4 * _SHORTEST_RUN * self.skeleton.leaves
+        if self.effort.seconds is None and self.budget() > 16 * shortest and (usable := self._usable_starts()):
+            # A sweep's time falls severalfold in the first moves, and only what is left can pay for other starts.
+            self._round((usable * self.effort.restarts)[: self.effort.restarts], shortest)
+            self._history.clear()
         allowance = max(self.budget() / 4, 0.1 * min(self.predicted(), 5.0))
         for cost, make in self._start_makers(orders):
             if cost < min(allowance, max(self.budget(), 0.2 * self.predicted())):
