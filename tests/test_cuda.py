@@ -224,7 +224,6 @@ def test_doctor_passes_a_good_backend_and_fails_a_wrong_one(compiler, cli, monke
     with stand_in.installed():
         status, out, _ = cli("doctor")
     assert status == 0 and out.count("agrees with NumPy") == out.count("plain copy") == 4 and "host stand-in" in out
-    monkeypatch.delitem(doctor._TOLERANCES, "double")
     with stand_in.installed(edit=lambda source: source.replace("at[0] - at[step]", "at[step] - at[0]")):
         status, out, _ = cli("doctor")
-    assert status == 1 and out.count("DIFFERS") == out.count("agrees with NumPy") == 1
+    assert status == 1 and out.count("DIFFERS") == 2
