@@ -3,7 +3,6 @@
 Only reported times use this. Plans and tasks never do, so that they are the same on every machine.
 """
 
-import time
 from functools import cache
 
 import numpy as np
@@ -33,10 +32,6 @@ def _slowness(bits: int, precision: str, threads: int) -> float:
     )
     program, costs = builder.program(), Options(precision=precision).costs()
     runner = registry.start("numpy", program, lay_out(program), precision, 1, threads, None)
-    weights, times = probes.random_weights(rng, program, 1), []
-    for _ in range(3):
-        start = time.perf_counter()
-        runner.run(weights, lambda _: None)
-        times.append(time.perf_counter() - start)
+    weights = probes.random_weights(rng, program, 1)
     expected = costs.term + 2 * costs.entry + costs.frame + costs.multiplication * 2**_SUMMED_BITS
-    return min(times) / (expected * 2**bits * 1e-9)
+    return probes.best_time(lambda: runner.run(weights, lambda _: None)) / (expected * 2**bits * 1e-9)

@@ -3,8 +3,7 @@
 import argparse
 import importlib.metadata
 import json
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -105,15 +104,6 @@ def _errors(backend: str, device: int | None, precision: str) -> Iterator[tuple[
         yield name, float(abs(tables * np.exp2(exponents)[:, None] - expected).max() / abs(expected).max())
 
 
-def _best_time(work: Callable[[], Any]) -> float:
-    times = []
-    for _ in range(3):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return min(times)
-
-
 def _rates(backend: str, device: int | None, precision: str) -> dict[str, float]:
     """A step's time is the difference between a Program that repeats it and one that does not."""
     bits, dtype, rng, repeats = TIMED_BITS[backend], registry.DTYPES[precision], np.random.default_rng(0), 6
@@ -121,7 +111,7 @@ def _rates(backend: str, device: int | None, precision: str) -> dict[str, float]
     def program_time(kind: str, count: int) -> float:
         program = probes.repeating(rng, kind, bits, count)
         runner, weights = _runner(backend, device, precision, program, 1), probes.random_weights(rng, program, 1)
-        return _best_time(lambda: runner.run(weights, lambda _: None))
+        return probes.best_time(lambda: runner.run(weights, lambda _: None))
 
     base = program_time("product", 0)
     frame, product = (max(program_time(kind, repeats) - base, 1e-9) / repeats for kind in ("frame change", "product"))
@@ -143,14 +133,16 @@ def _plain_times(backend: str, device: int | None, table: np.ndarray) -> tuple[f
         import jax
 
         left, right = jax.device_put((square, table), jax.local_devices()[device or 0])
-        return _best_time(lambda: right.copy().block_until_ready()), _best_time(
+        return probes.best_time(lambda: right.copy().block_until_ready()), probes.best_time(
             lambda: (left @ right).block_until_ready()
         )
     if backend == "numpy":
         target = np.empty_like(table)
-        return _best_time(lambda: np.copyto(target, table)), _best_time(lambda: np.matmul(square, table, out=target))
+        return probes.best_time(lambda: np.copyto(target, table)), probes.best_time(
+            lambda: np.matmul(square, table, out=target)
+        )
     cupy = cuda_devices.require_cupy(device)
     with cupy.cuda.Device(device) as gpu:
         left, right, target = map(cupy.asarray, (square, table, table))
-        copy = _best_time(lambda: (cupy.copyto(target, right), gpu.synchronize()))
-        return copy, _best_time(lambda: (cupy.matmul(left, right, out=target), gpu.synchronize()))
+        copy = probes.best_time(lambda: (cupy.copyto(target, right), gpu.synchronize()))
+        return copy, probes.best_time(lambda: (cupy.matmul(left, right, out=target), gpu.synchronize()))

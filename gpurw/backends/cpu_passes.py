@@ -54,15 +54,13 @@ def _access_table(code: Words, access: int, bits: int, low: int, high: int) -> W
 @kernel
 def _pattern_words(groups: Words) -> Words:
     """The patterns of a row's 16 groups, four bits each, are `words[64 + turns] ^ words[cross terms]` of the row."""
-    words = np.zeros(68, np.int64)
+    words, columns = np.zeros(68, np.int64), np.zeros(_ROW_BITS, np.int64)
     for group in range(groups.shape[1]):
         for turns in range(4):
             words[64 + turns] |= (4 * (turns + groups[3, group] & 3) + (groups[2, group] & 3)) << 4 * group
         for bit in range(_ROW_BITS):
-            words[1 << bit] |= (1 << bit if bit < 2 else 8 * (group >> bit - 2 & 1)) << 4 * group
-    for crossing in range(3, 64):
-        if crossing & crossing - 1:
-            words[crossing] = words[crossing & crossing - 1] ^ words[crossing & -crossing]
+            columns[bit] |= (1 << bit if bit < 2 else 8 * (group >> bit - 2 & 1)) << 4 * group
+    fill_span(words, columns, 0, _ROW_BITS)
     return words
 
 

@@ -1,6 +1,6 @@
 """The CPU's kernel for products with a short sum, which are bound by memory and not by arithmetic.
 
-BLAS clears the result and then reads it back, so it moves twice the bytes that this does.
+BLAS clears the result and then reads it back, which this does not.
 """
 
 from typing import Any

@@ -1,6 +1,8 @@
 """Random Programs, and a slow and obvious interpreter to check any backend against."""
 
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -144,3 +146,12 @@ def repeating(rng: np.random.Generator, kind: str, bits: int, count: int) -> Pro
             table = builder.frame_change(table, 4)
     builder.direct_merge(table, builder.table(1), 4, 4)
     return builder.program()
+
+
+def best_time(work: Callable[[], Any]) -> float:
+    times = []
+    for _ in range(3):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
