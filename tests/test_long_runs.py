@@ -30,7 +30,7 @@ def small_tasks(monkeypatch):
 @pytest.fixture(scope="module")
 def plan():
     made = gpurw.plan(dense_graph_state(np.random.default_rng(0), 40), memory="70kB", search_time=0.02)
-    assert 8 <= made.slices <= 64
+    assert 16 <= made.slices <= 64
     return made
 
 
