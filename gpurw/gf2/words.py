@@ -1,20 +1,24 @@
 """Bit tricks on machine words for compiled code, and the one set of options that all of it is compiled with."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import numba
 from numba.extending import intrinsic
 
+from gpurw.gf2.kernel_cache import fingerprint
+
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "nsz"}, "no_cfunc_wrapper": True}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use and cache on disk. Kernels drop the GIL, so that plain threads run them in parallel."""
-    try:
-        return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
-    except RuntimeError:  # No folder is writable: compile in each process.
-        return numba.njit(nogil=True, **_OPTIONS)(function)
+    if (sources := fingerprint(function.__module__)) is not None:
+        function.__qualname__ += f"_{sources}"  # Numba names its cache files after this.
+        with contextlib.suppress(RuntimeError):  # No folder is writable: compile in each process.
+            return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+    return numba.njit(nogil=True, **_OPTIONS)(function)
 
 
 def helper(function: Callable[..., Any]) -> Any:

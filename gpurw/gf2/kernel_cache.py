@@ -1,0 +1,50 @@
+"""A name for everything that a compiled function is built from.
+
+Numba checks only the file that defines a cached function. The helpers, constants and options that the function takes
+from other files are compiled into it too, so the cache must be keyed on those files as well.
+"""
+
+import hashlib
+import re
+import sys
+from functools import cache
+from pathlib import Path
+
+import llvmlite
+import numpy as np
+
+_IMPORT = re.compile(rb"^(?:from ([\w.]+) import (\([^)]*\)|.*)|import ([\w.]+))", re.MULTILINE)
+
+
+@cache
+def fingerprint(module: str) -> str | None:
+    """Of a module, and of all that it imports from gpurw or its own package. None where a source cannot be read."""
+    packages = {"gpurw", module.partition(".")[0]}
+    sources: dict[str, bytes] = {}
+    waiting = [module, __name__]
+    while waiting:
+        name = waiting.pop()
+        if name in sources or name not in sys.modules or name.partition(".")[0] not in packages:
+            continue
+        if (source := _source(name)) is None:
+            return None
+        sources[name] = source
+        waiting += _imported_names(source)
+    described = repr((llvmlite.__version__, np.__version__, sorted(sources.items())))
+    return hashlib.sha256(described.encode()).hexdigest()[:16]
+
+
+@cache
+def _source(module: str) -> bytes | None:
+    try:
+        return Path(sys.modules[module].__file__ or "").read_bytes()
+    except (OSError, AttributeError):
+        return None
+
+
+def _imported_names(source: bytes) -> list[str]:
+    """What the top of a file imports. In `from a import b`, both `a` and `a.b` may be modules."""
+    names = []
+    for origin, members, whole in _IMPORT.findall(source):
+        names += [whole or origin, *(origin + b"." + member for member in re.findall(rb"\w+", members))]
+    return [name.decode() for name in names]
