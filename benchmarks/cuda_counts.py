@@ -12,7 +12,8 @@ import numpy as np
 import gpurw
 from benchmarks.run import Run
 from gpurw._options import Options
-from gpurw.backends import cupy_backend, probes
+from gpurw.backends import probes
+from gpurw.backends.cuda import runner as cuda_runner
 from gpurw.backends.encoding import TilePass, encode
 from gpurw.backends.registry import DTYPES
 from tests.cuda_host import stand_in
@@ -31,7 +32,7 @@ def _passes() -> Iterator[dict[str, Any]]:
         builder.frame_change(builder.outer_product(bits), hadamards)
         row: dict[str, Any] = {"rank": bits, "Hadamards": hadamards}
         for precision, dtype in DTYPES.items():
-            encoded = encode(builder.program(), dtype.itemsize, cupy_backend.TILE_BYTES, cupy_backend.RUN_BYTES)
+            encoded = encode(builder.program(), dtype.itemsize, cuda_runner.TILE_BYTES, cuda_runner.RUN_BYTES)
             row[f"passes, {precision}"] = sum(isinstance(call, TilePass) for call in encoded.varying_calls)
         yield row
 

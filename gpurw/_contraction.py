@@ -13,7 +13,8 @@ from gpurw import _machine
 from gpurw._leaves import Leaves
 from gpurw._options import Options, format_bytes
 from gpurw._progress import Progress
-from gpurw.backends import cuda_devices, registry
+from gpurw.backends import registry
+from gpurw.backends.cuda import devices
 from gpurw.decomposition.cost import Costs, seconds
 from gpurw.decomposition.cuts import MAX_RANK, Cuts, cuts_of
 from gpurw.decomposition.search import Effort, Search, greedy_tree
@@ -143,10 +144,10 @@ def memory_limit(options: Options) -> int:
 
 def free_memory(options: Options) -> int:
     if options.backend == "cupy":
-        return cuda_devices.free_memory(options.device)
+        return devices.free_memory(options.device)
     if options.backend == "jax":
         registry.require_jax(options.precision)
-        from gpurw.backends.jax_backend import device_memory
+        from gpurw.backends.jax.runner import device_memory
 
         return device_memory(options.device) or _machine.free_memory()
     return _machine.free_memory()
@@ -162,10 +163,10 @@ def with_backend(options: Options, cpu_seconds: float) -> Options:
 
 def _gpu_is_usable(options: Options) -> bool:
     if options.client is None:
-        return cuda_devices.is_usable()
+        return devices.is_usable()
     from gpurw._cluster import on_every_worker
 
-    return all(on_every_worker(options.client, cuda_devices.is_usable))
+    return all(on_every_worker(options.client, devices.is_usable))
 
 
 def find_contraction(

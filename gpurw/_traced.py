@@ -10,7 +10,7 @@ import numpy as np
 from gpurw._contraction import Contraction
 from gpurw._evaluate import Scaled, batch_size
 from gpurw._options import Options
-from gpurw.backends.jax_backend import contract, find_device
+from gpurw.backends.jax.runner import contract, find_device
 from gpurw.backends.registry import DTYPES
 
 _NO_EXPONENT = -(1 << 30)

@@ -11,7 +11,9 @@ import pytest
 import gpurw
 from gpurw import _contraction
 from gpurw._cli import doctor
-from gpurw.backends import cuda_devices, cupy_backend, probes
+from gpurw.backends import probes
+from gpurw.backends.cuda import devices
+from gpurw.backends.cuda import runner as cuda_runner
 from gpurw.program.passes import split_into_passes
 from tests.cuda_host import stand_in
 from tests.cuda_host.host import KERNELS, KernelFault
@@ -19,7 +21,7 @@ from tests.support import HEADER, dense_graph_state
 from tests.test_backends import assert_runs, precisions
 
 BELL = HEADER + "qreg q[2]; h q[0]; t q[0]; h q[0]; cx q[0], q[1];"
-BARRIERS = re.findall(r"__syncthreads\(\); +// .*", cupy_backend.kernel_source())
+BARRIERS = re.findall(r"__syncthreads\(\); +// .*", cuda_runner.kernel_source())
 
 
 def every_path():
@@ -34,7 +36,7 @@ def every_path():
 @pytest.fixture
 def few_blocks(monkeypatch, compiler):
     """So that blocks loop, as they do on large tables."""
-    monkeypatch.setattr(cupy_backend, "MOST_BLOCKS", 2)
+    monkeypatch.setattr(cuda_runner, "MOST_BLOCKS", 2)
 
 
 @pytest.fixture
@@ -52,7 +54,7 @@ def test_the_kernels_are_clean_under_sanitizers(few_blocks, sanitizer, precision
 
 
 def test_every_barrier_is_listed():
-    assert len(set(BARRIERS)) == cupy_backend.kernel_source().count("__syncthreads") == 5
+    assert len(set(BARRIERS)) == cuda_runner.kernel_source().count("__syncthreads") == 5
 
 
 @pytest.mark.parametrize("barrier", BARRIERS)
@@ -72,7 +74,7 @@ def test_removing_any_barrier_is_a_race(few_blocks, barrier):
     ],
 )
 def test_flipping_a_sign_gives_a_wrong_result(few_blocks, right, wrong):
-    assert right in cupy_backend.kernel_source()
+    assert right in cuda_runner.kernel_source()
     with stand_in.installed(edit=lambda source: source.replace(right, wrong)), pytest.raises(AssertionError):
         assert_runs("cupy", every_path(), members=1)
 
@@ -112,15 +114,15 @@ def test_passes_of_large_frame_changes(bits, hadamards, most):
 @pytest.mark.parametrize("architecture", ["75", "80", "90", "100"])
 def test_nvrtc_compiles_without_spills(real_cupy, architecture, dtype):
     log = io.StringIO()
-    options = (*cupy_backend.compiler_options(dtype), "-ftz=true", "--ptxas-options=-v")  # RawModule adds -ftz too.
-    program = real_cupy.cuda.compiler._NVRTCProgram(cupy_backend.kernel_source(), "kernels.cu", method="cubin")
+    options = (*cuda_runner.compiler_options(dtype), "-ftz=true", "--ptxas-options=-v")  # RawModule adds -ftz too.
+    program = real_cupy.cuda.compiler._NVRTCProgram(cuda_runner.kernel_source(), "kernels.cu", method="cubin")
     cubin, _ = program.compile((*options, f"-arch=sm_{architecture}", "--no-cache"), log)
     assert cubin.startswith(b"\x7fELF")
     reports = dict(re.findall(r"Compiling entry function '(\w+)'(.*?Used [^\n]*)", log.getvalue(), re.DOTALL))
     assert set(reports) == set(KERNELS)
     for name, threads, dynamic in (
-        ("direct_merges", cupy_backend.MERGE_THREADS, 0),
-        ("tile_pass", cupy_backend.PASS_THREADS, cupy_backend.TILE_BYTES),
+        ("direct_merges", cuda_runner.MERGE_THREADS, 0),
+        ("tile_pass", cuda_runner.PASS_THREADS, cuda_runner.TILE_BYTES),
     ):
         assert " 0 bytes stack frame, 0 bytes spill stores, 0 bytes spill loads" in reports[name]
         static = int(found[1]) if (found := re.search(r"(\d+) bytes smem", reports[name])) else 0
@@ -129,8 +131,8 @@ def test_nvrtc_compiles_without_spills(real_cupy, architecture, dtype):
 
 
 def test_launch_arguments_have_the_widths_that_the_device_code_reads(real_cupy, compiler):
-    program = real_cupy.cuda.compiler._NVRTCProgram(cupy_backend.kernel_source(), "kernels.cu", method="ptx")
-    ptx = program.compile((*cupy_backend.compiler_options(np.complex128), "-arch=compute_75"))[0].decode()
+    program = real_cupy.cuda.compiler._NVRTCProgram(cuda_runner.kernel_source(), "kernels.cu", method="ptx")
+    ptx = program.compile((*cuda_runner.compiler_options(np.complex128), "-arch=compute_75"))[0].decode()
     with stand_in.installed() as cupy:
         assert_runs("cupy", every_path(), members=1)
     for name in KERNELS:
@@ -212,7 +214,7 @@ def test_a_missing_cupy_or_too_little_device_memory_is_never_a_fallback(compiler
 
 
 def test_a_missing_driver_is_named(real_cupy):
-    if cuda_devices.is_usable():
+    if devices.is_usable():
         pytest.skip("there is a GPU")
     with pytest.raises(gpurw.BackendError, match=r"no usable GPU \(cudaError.*driver"):
         gpurw.amplitude(BELL, backend="cupy")

@@ -8,7 +8,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
 
 import gpurw
-from gpurw.backends.jax_schedule import schedule
+from gpurw.backends.jax.schedule import schedule
 from tests.support import all_bits, assert_close, dense_graph_state, random_circuit, state
 
 

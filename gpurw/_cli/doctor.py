@@ -10,7 +10,8 @@ import numpy as np
 
 from gpurw import __version__, _machine
 from gpurw._options import format_bytes
-from gpurw.backends import cuda_devices, probes, registry
+from gpurw.backends import probes, registry
+from gpurw.backends.cuda import devices as cuda_devices
 from gpurw.errors import GpurwError
 from gpurw.program.layout import lay_out
 from gpurw.program.steps import Program
@@ -52,7 +53,7 @@ def _devices(backend: str, only: int | None) -> list[tuple[int | None, str]]:
         return [(None, f"{_machine.usable_cores()} CPU threads, {format_bytes(_machine.free_memory())} free")]
     if backend == "jax":
         jax = registry.require_jax("double")
-        from gpurw.backends.jax_backend import find_device
+        from gpurw.backends.jax.runner import find_device
 
         device = find_device(only if jax.default_backend() != "cpu" else None)
         return [(jax.local_devices().index(device), f"version {jax.__version__} on {device.device_kind}")]

@@ -37,15 +37,15 @@ def start(
     backend: str, program: Program, layout: Layout, precision: str, batch: int, threads: int, device: int | None
 ) -> Runner:
     if backend == "cupy":
-        from gpurw.backends.cupy_backend import CupyRunner
+        from gpurw.backends.cuda.runner import CupyRunner
 
         return CupyRunner(program, layout, DTYPES[precision], batch, device)
     if backend == "jax":
         require_jax(precision)
-        from gpurw.backends.jax_backend import JaxRunner
+        from gpurw.backends.jax.runner import JaxRunner
 
         return JaxRunner(program, DTYPES[precision], batch, device)
-    from gpurw.backends.numpy_backend import NumpyRunner
+    from gpurw.backends.cpu.runner import NumpyRunner
 
     return NumpyRunner(program, layout, DTYPES[precision], batch, threads)
 

@@ -9,7 +9,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpurw.backends.cpu_tools import (
+from gpurw.backends.cpu.simd import (
+    add,
+    gather_four,
+    larger_parts,
+    load_four,
+    load_one,
+    prefetch,
+    scatter_four,
+    store,
+    subtract,
+)
+from gpurw.backends.cpu.tools import (
     PATTERN_ENTRIES,
     Entries,
     Words,
@@ -23,17 +34,6 @@ from gpurw.backends.cpu_tools import (
     turned,
 )
 from gpurw.backends.encoding import ACCESS_HEADER, PASS_HEADER
-from gpurw.backends.simd import (
-    add,
-    gather_four,
-    larger_parts,
-    load_four,
-    load_one,
-    prefetch,
-    scatter_four,
-    store,
-    subtract,
-)
 from gpurw.gf2.words import count_ones, helper, kernel
 
 _ROW_BITS = 6

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpurw.backends import cpu_merges, cpu_passes, cpu_products
 from gpurw.backends.arena import Arena
+from gpurw.backends.cpu import merges, passes, products
 from gpurw.backends.encoding import Encoded, Merges, TilePass, encode
 from gpurw.program.layout import Layout
 from gpurw.program.steps import Product, Program
@@ -95,14 +95,14 @@ class _CpuArena(Arena):
     def merge(self, call: Merges, members: int) -> None:
         def task(part: int, parts: int) -> None:
             arguments = self.entries, self.encoded.code, call.start, call.merges, self.directory, self.scales
-            cpu_merges.run_merges(*arguments, members, part, parts)
+            merges.run_merges(*arguments, members, part, parts)
 
         self._share(task, members << call.most_term_bits if call.merges == 1 else 0, call.target)
 
     def tile_pass(self, call: TilePass, members: int) -> None:
         def task(part: int, parts: int) -> None:
             arguments = self.entries, self.encoded.code, call.start, self._tiles[part], self.directory, self.scales
-            cpu_passes.run_pass(*arguments, members, part, parts)
+            passes.run_pass(*arguments, members, part, parts)
 
         self._share(task, members << call.bits, call.target)
 
@@ -117,9 +117,9 @@ class _CpuArena(Arena):
     def multiply(self, left: Any, right: Any, target: Any) -> None:
         (rows, summed), columns = left.shape[2:], target.shape[3]
         parts = self._team.parts_for(target.size * max(summed, 8) // 8)
-        if summed <= _SHORT_SUM and rows > 1 and columns * target.itemsize >= cpu_products.STRIP_BYTES:
+        if summed <= _SHORT_SUM and rows > 1 and columns * target.itemsize >= products.STRIP_BYTES:
             arguments = left.ravel(), right.ravel(), target.ravel(), rows, summed, columns
-            self._team.share(partial(cpu_products.run_product, *arguments), parts)
+            self._team.share(partial(products.run_product, *arguments), parts)
         else:
             self._multiply_by_blas(left, right, target, parts)
 

@@ -44,7 +44,7 @@ def is_usable() -> bool:
         return False
     try:
         cupy = require_cupy()
-        from gpurw.backends.cupy_backend import check_libraries
+        from gpurw.backends.cuda.runner import check_libraries
 
         check_libraries(cupy)
     except BackendError:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from gpurw.backends.jax_schedule import schedule
+from gpurw.backends.jax.schedule import schedule
 from gpurw.errors import BackendError
 from gpurw.gf2.forms import Form
 from gpurw.program.steps import DirectMerge, FrameChange, Gather, Product, Program, Step

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gpurw.backends.cpu.simd import add, load_four, swap_parts, times_parts
 from gpurw.backends.encoding import SCALE_BIAS
-from gpurw.backends.simd import add, load_four, swap_parts, times_parts
 from gpurw.gf2.words import count_ones, helper, lowest_one
 
 Words = NDArray[np.int64]

@@ -1,4 +1,4 @@
-"""The CUDA backend: the kernels of cuda/kernels.cu, and cuBLAS through `cupy.matmul`.
+"""The CUDA backend: the kernels of kernels.cu, and cuBLAS through `cupy.matmul`.
 
 Everything is queued on one stream. The host waits only at the end of a run, to fetch the result.
 """
@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpurw.backends.arena import Arena
-from gpurw.backends.cuda_devices import first_line, require_cupy
+from gpurw.backends.cuda.devices import first_line, require_cupy
 from gpurw.backends.encoding import Merges, TilePass, encode
 from gpurw.errors import BackendError, GpurwError, MemoryLimitError
 from gpurw.program.layout import Layout
@@ -28,7 +28,7 @@ MOST_BLOCKS = 4096
 
 
 def kernel_source() -> str:
-    return (resources.files("gpurw.backends") / "cuda" / "kernels.cu").read_text()
+    return (resources.files("gpurw.backends.cuda") / "kernels.cu").read_text()
 
 
 def compiler_options(dtype: Any) -> tuple[str, ...]:

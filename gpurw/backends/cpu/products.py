@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from gpurw.backends.cpu_tools import Entries
-from gpurw.backends.simd import LINE_BYTES, add, load_line, prefetch, store, times_i, times_real
+from gpurw.backends.cpu.simd import LINE_BYTES, add, load_line, prefetch, store, times_i, times_real
+from gpurw.backends.cpu.tools import Entries
 from gpurw.gf2.words import helper, kernel
 
 STRIP_BYTES = 8 * LINE_BYTES

@@ -7,7 +7,17 @@ tables; from one term of the sum to the next they change by a Gray code, one col
 import numpy as np
 from numpy.typing import NDArray
 
-from gpurw.backends.cpu_tools import (
+from gpurw.backends.cpu.simd import (
+    add,
+    gather_four,
+    imaginary_twice,
+    larger_parts,
+    load_four,
+    real_twice,
+    store,
+    times_parts,
+)
+from gpurw.backends.cpu.tools import (
     PATTERN_ENTRIES,
     Entries,
     Words,
@@ -20,16 +30,6 @@ from gpurw.backends.cpu_tools import (
     turned,
 )
 from gpurw.backends.encoding import MERGE_HEADER
-from gpurw.backends.simd import (
-    add,
-    gather_four,
-    imaginary_twice,
-    larger_parts,
-    load_four,
-    real_twice,
-    store,
-    times_parts,
-)
 from gpurw.gf2.words import count_ones, helper, kernel, lowest_one
 
 _ROW_BITS = 8

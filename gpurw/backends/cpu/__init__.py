@@ -1,0 +1,1 @@
+"""Internal: the backend "numpy", which is Numba kernels and BLAS."""

@@ -1,0 +1,1 @@
+"""Internal: the backend "cupy", which is CUDA kernels and cuBLAS."""

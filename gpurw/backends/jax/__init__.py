@@ -1,0 +1,1 @@
+"""Internal: the backend "jax", in JAX's own operations."""
