@@ -11,11 +11,11 @@ import numpy as np
 
 import gpurw
 from benchmarks.run import Run
-from gpurw._options import Options
 from gpurw.backends import probes
 from gpurw.backends.cuda import runner as cuda_runner
 from gpurw.backends.encoding import TilePass, encode
-from gpurw.backends.registry import DTYPES
+from gpurw.backends.interface import DTYPES
+from gpurw.planning.options import Options
 from tests.cuda_host import stand_in
 
 # An H100 SXM: 3.35 TB/s, and 67 TFLOP/s on double-precision tensor cores, at 8 flops a complex multiplication.

@@ -37,9 +37,9 @@ def quimb_log2_flops(qasm: str, bits: str) -> float:
 
 
 def _plan(qasm: str, strategy: str, search_time: float) -> gpurw.Plan:
-    from gpurw._options import Options
-    from gpurw._plan import plan_source
     from gpurw.inputs.load import load
+    from gpurw.planning.options import Options
+    from gpurw.queries.plan import plan_source
 
     source = load(qasm)
     options = Options(strategy=strategy, search_time=search_time, backend="numpy")

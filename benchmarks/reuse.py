@@ -16,7 +16,7 @@ import gpurw
 from benchmarks import circuits
 from benchmarks.isolated import peak_memory
 from benchmarks.run import Case, Run, random_bits, timed
-from gpurw._cli.main import main
+from gpurw.cli.main import main
 
 
 def command(qasm: str, *arguments: str) -> tuple[dict[str, Any], int]:
@@ -54,9 +54,9 @@ def _further_bitstrings(run: Run, case: Case) -> Iterator[dict[str, Any]]:
 
 
 def _free_bits(run: Run, large: Case) -> Iterator[dict[str, Any]]:
-    from gpurw._options import Options
-    from gpurw._plan import plan_source
     from gpurw.inputs.load import load
+    from gpurw.planning.options import Options
+    from gpurw.queries.plan import plan_source
 
     grids = [case for case in run.cases() if case.name.startswith(("grcs_", "grid_"))]
     options = Options(search_time=0.05 if run.quick else 3, backend="numpy")

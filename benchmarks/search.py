@@ -9,10 +9,10 @@ import numpy as np
 import gpurw
 from benchmarks import circuits
 from benchmarks.run import Case, Run, timed
-from gpurw._options import Options
-from gpurw._plan import plan_source
 from gpurw.inputs.bitstrings import bit_array
 from gpurw.inputs.load import load
+from gpurw.planning.options import Options
+from gpurw.queries.plan import plan_source
 
 _LONGEST_CONTRACTION = 20.0
 _HARD = 20

@@ -6,7 +6,7 @@ from typing import Any
 
 import gpurw
 from benchmarks.run import Run, random_bits, timed
-from gpurw._cluster import connect
+from gpurw.running.cluster import connect
 
 
 def _rows(run: Run) -> Iterator[dict[str, Any]]:

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 from gpurw.errors import BackendError, GpurwError, InputError, MemoryLimitError, StorageError
 
 if TYPE_CHECKING:
-    from gpurw._expectation import ExpectationPlan, expectation, marginals, plan_expectation
-    from gpurw._plan import Plan, amplitude, plan
-    from gpurw._primitives import Estimator, Sampler
-    from gpurw._sampling import sample, xeb
-    from gpurw._zx import tensorfy, to_pyzx
+    from gpurw.integrations.pyzx_tensors import tensorfy, to_pyzx
+    from gpurw.integrations.qiskit_primitives import Estimator, Sampler
+    from gpurw.queries.expectation import ExpectationPlan, expectation, marginals, plan_expectation
+    from gpurw.queries.plan import Plan, amplitude, plan
+    from gpurw.queries.sampling import sample, xeb
 
 __version__ = "0.1.0"
 
@@ -39,11 +39,11 @@ __all__ = [
 ]
 
 _HOMES = {
-    "_expectation": ("ExpectationPlan", "expectation", "marginals", "plan_expectation"),
-    "_plan": ("Plan", "amplitude", "plan"),
-    "_primitives": ("Estimator", "Sampler"),
-    "_sampling": ("sample", "xeb"),
-    "_zx": ("tensorfy", "to_pyzx"),
+    "queries.expectation": ("ExpectationPlan", "expectation", "marginals", "plan_expectation"),
+    "queries.plan": ("Plan", "amplitude", "plan"),
+    "integrations.qiskit_primitives": ("Estimator", "Sampler"),
+    "queries.sampling": ("sample", "xeb"),
+    "integrations.pyzx_tensors": ("tensorfy", "to_pyzx"),
 }
 
 

@@ -1,4 +1,4 @@
-from gpurw._cli.main import main
+from gpurw.cli.main import main
 
 if __name__ == "__main__":
     raise SystemExit(main())

@@ -6,8 +6,8 @@ import pytest
 os.environ["JAX_ENABLE_X64"] = "1"
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
-from gpurw._cli.main import main
-from gpurw.backends.cuda import devices
+from gpurw.backends.registry import BACKENDS
+from gpurw.cli.main import main
 from tests.cuda_host import stand_in
 
 
@@ -16,7 +16,7 @@ def backend(request):
     """The name of each backend in turn. CuPy comes twice: over the host build of its kernels, and on a real GPU."""
     if request.param == "cupy-on-host":
         request.getfixturevalue("host_cupy")
-    elif request.param == "cupy-on-gpu" and not devices.is_usable():
+    elif request.param == "cupy-on-gpu" and not BACKENDS["cupy"].is_usable():
         pytest.skip("no GPU")
     return request.param.partition("-")[0]
 

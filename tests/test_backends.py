@@ -6,13 +6,14 @@ from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp, Statevector
 
 import gpurw
-from gpurw._leaves import Leaves
-from gpurw._options import Options
 from gpurw.backends import probes, registry
+from gpurw.backends.interface import Setup
 from gpurw.decomposition.cost import AS_THEY_ARE, PRODUCT, REFRAME_LARGER
 from gpurw.decomposition.cuts import cuts_of
 from gpurw.decomposition.tree import Skeleton
 from gpurw.diagram.angles import EIGHTH_ROOTS
+from gpurw.planning.leaves import Leaves
+from gpurw.planning.options import Options
 from gpurw.program.layout import lay_out
 from gpurw.program.lower import lower
 from gpurw.program.steps import DirectMerge, Product
@@ -33,7 +34,7 @@ precisions = pytest.mark.parametrize("precision", TOLERANCES)
 
 def assert_runs(backend, program, precision="double", members=2, threads=2):
     rng = np.random.default_rng(0)
-    runner = registry.start(backend, program, lay_out(program), precision, members, threads, None)
+    runner = registry.BACKENDS[backend].start(program, lay_out(program), Setup(precision, members, threads))
     weights = probes.random_weights(rng, program, members + 1)
     for part in (weights[:members], weights[members:]):  # A second and shorter batch reuses the memory.
         tables, exponents = runner.run(part, lambda _: None)

@@ -10,7 +10,7 @@ import pytest
 from qiskit import qasm2
 
 import gpurw
-from gpurw._cli import commands
+from gpurw.cli import commands
 from tests.support import HEADER, HEADER3, ROOT, assert_close, dense_graph_state
 
 TEXT = HEADER + "qreg a[2]; qreg b[1]; ry(1) a[0]; cx a[0], b[0]; t b[0]; x a[1];\n"
@@ -244,6 +244,6 @@ def test_a_fault_of_ours_is_one_line_too(cli, circuit, monkeypatch):
 
 
 def test_importing_and_help_load_nothing_heavy():
-    code = "import sys, gpurw._cli.main; print([m for m in ('numba', 'qiskit', 'numpy') if m in sys.modules])"
+    code = "import sys, gpurw.cli.main; print([m for m in ('numba', 'qiskit', 'numpy') if m in sys.modules])"
     assert subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True).stdout == "[]\n"
     assert all(getattr(gpurw, name) for name in gpurw.__all__)

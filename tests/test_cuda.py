@@ -9,11 +9,9 @@ import numpy as np
 import pytest
 
 import gpurw
-from gpurw import _contraction
-from gpurw._cli import doctor
 from gpurw.backends import probes
-from gpurw.backends.cuda import devices
 from gpurw.backends.cuda import runner as cuda_runner
+from gpurw.backends.registry import BACKENDS
 from gpurw.program.passes import split_into_passes
 from tests.cuda_host import stand_in
 from tests.cuda_host.host import KERNELS, KernelFault
@@ -191,7 +189,7 @@ def test_a_run_allocates_its_peak_once_and_waits_only_at_the_end(host_cupy, monk
 def test_auto_takes_a_gpu_only_for_large_work(host_cupy, monkeypatch):
     expected = gpurw.amplitude(BELL)
     assert not host_cupy.log
-    monkeypatch.setattr(_contraction, "_WORTH_A_GPU", 0.0)
+    monkeypatch.setattr(BACKENDS["cupy"], "pays_after_seconds", 0.0)
     assert gpurw.amplitude(BELL) == pytest.approx(expected) and "direct_merges" in {entry[0] for entry in host_cupy.log}
     with stand_in.installed(devices=0) as cupy:
         assert gpurw.amplitude(BELL) == expected and not cupy.log
@@ -214,15 +212,16 @@ def test_a_missing_cupy_or_too_little_device_memory_is_never_a_fallback(compiler
 
 
 def test_a_missing_driver_is_named(real_cupy):
-    if devices.is_usable():
+    if BACKENDS["cupy"].is_usable():
         pytest.skip("there is a GPU")
     with pytest.raises(gpurw.BackendError, match=r"no usable GPU \(cudaError.*driver"):
         gpurw.amplitude(BELL, backend="cupy")
 
 
 def test_doctor_passes_a_good_backend_and_fails_a_wrong_one(compiler, cli, monkeypatch):
-    monkeypatch.setattr(doctor, "TIMED_BITS", dict.fromkeys(doctor.TIMED_BITS, 8))
-    monkeypatch.setattr(doctor.registry, "BACKENDS", ("numpy", "cupy"))
+    monkeypatch.delitem(BACKENDS, "jax")
+    for backend in BACKENDS.values():
+        monkeypatch.setattr(backend, "timed_bits", 8)
     with stand_in.installed():
         status, out, _ = cli("doctor")
     assert status == 0 and out.count("agrees with NumPy") == out.count("plain copy") == 4 and "host stand-in" in out

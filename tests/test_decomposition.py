@@ -5,7 +5,6 @@ import pytest
 from qiskit import QuantumCircuit
 
 import gpurw
-from gpurw._options import Options
 from gpurw.decomposition import greedy
 from gpurw.decomposition.anneal import anneal
 from gpurw.decomposition.cost import seconds
@@ -15,6 +14,7 @@ from gpurw.diagram import gflow
 from gpurw.diagram.build import to_operator_diagram
 from gpurw.gf2.linear import Span, low_mask, set_bits
 from gpurw.inputs.load import load
+from gpurw.planning.options import Options
 from tests.support import (
     assert_close,
     clifford_t,

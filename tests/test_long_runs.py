@@ -14,17 +14,17 @@ import numpy as np
 import pytest
 
 import gpurw
-from gpurw import _checkpoint, _cluster, _evaluate
+from gpurw.running import checkpoint, cluster, tasks, worker
 from tests.support import ROOT, assert_close, dense_graph_state
 
 BITS = np.random.default_rng(0).integers(0, 2, (3, 40))
 RECORD_BYTES = 8 + 8 + 16 + 4
-SMALL_TASKS = "import sys, gpurw._evaluate as e, gpurw._cli.main as m; e._TASK_SECONDS = 0; sys.exit(m.main())"
+SMALL_TASKS = "import sys, gpurw.running.tasks as e, gpurw.cli.main as m; e._TASK_SECONDS = 0; sys.exit(m.main())"
 
 
 @pytest.fixture(autouse=True)
 def small_tasks(monkeypatch):
-    monkeypatch.setattr(_evaluate, "_TASK_SECONDS", 0)
+    monkeypatch.setattr(tasks, "_TASK_SECONDS", 0)
 
 
 @pytest.fixture(scope="module")
@@ -36,24 +36,24 @@ def plan():
 
 @pytest.fixture(scope="module")
 def client():
-    with _cluster.connect(None, 2, 1) as connected:
+    with cluster.connect(None, 2, 1) as connected:
         yield connected
 
 
 @pytest.fixture
 def tasks_run(monkeypatch):
-    numbers, run = [], _evaluate.Worker.run
+    numbers, run = [], worker.Worker.run
 
     def counted(self, task, *tick):
         numbers.append(task.number)
         return run(self, task, *tick)
 
-    monkeypatch.setattr(_evaluate.Worker, "run", counted)
+    monkeypatch.setattr(worker.Worker, "run", counted)
     return numbers
 
 
 def test_the_sum_does_not_depend_on_how_slices_are_batched(plan, monkeypatch):
-    monkeypatch.setattr(_evaluate, "_TASK_SECONDS", 100)
+    monkeypatch.setattr(tasks, "_TASK_SECONDS", 100)
     assert (plan.amplitudes(BITS) == plan.amplitudes(BITS, memory="1GB")).all()
 
 
@@ -77,7 +77,7 @@ def test_the_search_runs_on_the_workers_and_finds_the_same_plan(client):
 
 
 def test_tasks_go_in_a_bounded_window_and_survive_a_killed_worker(plan, client, monkeypatch):
-    wait, sizes, victims = _cluster._wait_for_one, [], list(client.run(os.getpid).values())
+    wait, sizes, victims = cluster._wait_for_one, [], list(client.run(os.getpid).values())
 
     def watched(connected, futures):
         sizes.append(len(futures))
@@ -85,7 +85,7 @@ def test_tasks_go_in_a_bounded_window_and_survive_a_killed_worker(plan, client, 
             os.kill(victims[0], signal.SIGKILL)
         wait(connected, futures)
 
-    monkeypatch.setattr(_cluster, "_wait_for_one", watched)
+    monkeypatch.setattr(cluster, "_wait_for_one", watched)
     assert (plan.amplitudes(BITS, client=client) == plan.amplitudes(BITS)).all()
     assert len(sizes) > 5 and max(sizes) <= 6 < 3 * plan.slices
     client.wait_for_workers(2, timeout=60)
@@ -101,7 +101,7 @@ def test_the_command_line_with_a_scheduler_and_with_workers(plan, client, cli, t
 
 
 def test_an_unreachable_scheduler(plan, cli, tmp_path, monkeypatch):
-    monkeypatch.setattr(_cluster, "CONNECT_SECONDS", 1)
+    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 1)
     plan.save(tmp_path / "a.plan")
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
@@ -146,7 +146,7 @@ def test_a_checkpoint_of_other_work_is_refused_and_kept(plan, tmp_path):
     assert path.read_bytes() == data
     path.write_bytes(data.replace(b"checkpoint 1", b"checkpoint 2"))
     with pytest.raises(gpurw.StorageError, match="upgrade"):
-        _checkpoint.recorded_limit(path)
+        checkpoint.recorded_limit(path)
 
 
 @pytest.fixture

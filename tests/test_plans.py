@@ -10,8 +10,10 @@ from qiskit.circuit import Parameter, ParameterVector
 from qiskit.quantum_info import Statevector
 
 import gpurw
-from gpurw import _machine, _speed
-from gpurw._options import parse_bytes
+from gpurw import _machine
+from gpurw.backends.cpu import speed
+from gpurw.backends.interface import Setup
+from gpurw.planning.options import Options, parse_bytes
 from tests.support import HEADER, all_bits, assert_close, clifford_t, dense_graph_state, random_circuit, state
 
 
@@ -134,9 +136,9 @@ def test_sliced_results_equal_the_state_vector():
 
 def test_a_slower_machine_changes_the_prediction_and_not_the_plan(monkeypatch):
     circuit, figures = dense_graph_state(np.random.default_rng(0), 60), []
-    assert 0 < _speed._slowness(18, "double", 2) < math.inf
+    assert 0 < speed._slowness(18, Setup(threads=2), Options().costs()) < math.inf
     for slowness in (1.0, 3.0):
-        monkeypatch.setattr(_speed, "_slowness", lambda *_, slowness=slowness: slowness)
+        monkeypatch.setattr(speed, "_slowness", lambda *_, slowness=slowness: slowness)
         figures.append(gpurw.plan(circuit, search_time=0.02, backend="numpy").to_dict())
     assert figures[1] == figures[0] | {"predicted_seconds": 3 * figures[0]["predicted_seconds"]}
 

@@ -8,15 +8,15 @@ from qiskit.quantum_info import SparsePauliOp, Statevector
 from scipy.stats import chisquare
 
 import gpurw
-from gpurw import _expectation, _sampling
-from gpurw._options import Options
 from gpurw.inputs.load import load
+from gpurw.planning.options import Options
+from gpurw.queries import expectation, sampling
 from tests.support import HEADER, all_bits, assert_close, clifford_t, dense_graph_state, random_circuit, state
 
 
 @pytest.fixture(params=["state", "cones"])
 def route(request, monkeypatch):
-    for module in (_expectation, _sampling):
+    for module in (expectation, sampling):
         monkeypatch.setattr(module, "state_seconds", lambda *_: -1e30 if request.param == "state" else np.inf)
 
 
@@ -111,7 +111,7 @@ def test_the_same_test_fails_a_biased_sampler(route):
             return super().random(size) ** 1.2
 
     circuit = some_circuit(1, 5)
-    assert fit(_sampling.draw(load(circuit), 20000, Biased(np.random.PCG64(0)), Options())[0], circuit) < 1e-6
+    assert fit(sampling.draw(load(circuit), 20000, Biased(np.random.PCG64(0)), Options())[0], circuit) < 1e-6
 
 
 def test_queries_on_a_wide_circuit_keep_to_a_memory_cap():

@@ -1,63 +1,47 @@
-"""The backends by name: their cost constants, their memory, and how to start one. Each is imported only when used."""
+"""The backends by name, and the choice among them."""
 
 from collections.abc import Callable
-from typing import Any, Protocol
 
-import numpy as np
-from numpy.typing import NDArray
-
-from gpurw.errors import BackendError
+from gpurw.backends.cpu.backend import CpuBackend
+from gpurw.backends.cuda.backend import CudaBackend
+from gpurw.backends.interface import Backend, Runner, Setup
+from gpurw.backends.jax.backend import JaxBackend
+from gpurw.decomposition.cost import Costs
 from gpurw.program.layout import Layout
 from gpurw.program.steps import Program
 
-BACKENDS = ("numpy", "cupy", "jax")
-DTYPES: dict[str, np.dtype[Any]] = {"double": np.dtype(np.complex128), "single": np.dtype(np.complex64)}
-
-COST_CONSTANTS = {
-    # The fields of `Costs`, in nanoseconds.
-    # NumPy's are fitted on two Zen 3 cores, and JAX's are rough. CuPy's are worked out for an H100; see docs/cuda.md.
-    ("numpy", "double"): (1.2, 1.2, 4.2, 0.125, 60.0, 3e4, 8.0),
-    ("numpy", "single"): (1.1, 0.7, 3.0, 0.062, 60.0, 3e4, 4.0),
-    ("cupy", "double"): (0.008, 0.006, 0.02, 0.00016, 20.0, 8e3, 0.0),
-    ("cupy", "single"): (0.005, 0.003, 0.01, 0.00016, 20.0, 8e3, 0.0),
-    ("jax", "double"): (8.0, 4.0, 25.0, 0.3, 1e4, 1e5, 8.0),
-    ("jax", "single"): (6.0, 3.0, 18.0, 0.15, 1e4, 1e5, 4.0),
-}
+CPU = CpuBackend()
+BACKENDS: dict[str, Backend] = {backend.name: backend for backend in (CPU, CudaBackend(), JaxBackend())}
 
 
-class Runner(Protocol):
-    def run(self, weights: NDArray[np.complex128], tick: Callable[[float], None]) -> tuple[Any, NDArray[np.int64]]:
-        """Weights (members, leaves, 2) to host tables (members or 1, entries) and powers of two (members,).
+class Auto(Backend):
+    """The CPU, unless a device is asked for or the work is long enough for another backend to pay."""
 
-        The tables are valid until the next run. Leaves that do not vary must be the same in every run.
-        """
+    name = "auto"
+    has_devices = True
+
+    @property
+    def is_definite(self) -> bool:
+        return False
+
+    def costs(self, precision: str) -> Costs:
+        return CPU.costs(precision)
+
+    def start(self, program: Program, layout: Layout, setup: Setup) -> Runner:
+        return CPU.start(program, layout, setup)
+
+    def settled(self, cpu_seconds: float, device: int | None, can_use: Callable[[Backend], bool]) -> Backend:
+        for backend in sorted(BACKENDS.values(), key=lambda backend: backend.pays_after_seconds):
+            if backend.has_devices and device is not None:
+                return backend
+            if cpu_seconds > backend.pays_after_seconds and can_use(backend):
+                return backend
+        return CPU
 
 
-def start(
-    backend: str, program: Program, layout: Layout, precision: str, batch: int, threads: int, device: int | None
-) -> Runner:
-    if backend == "cupy":
-        from gpurw.backends.cuda.runner import CupyRunner
-
-        return CupyRunner(program, layout, DTYPES[precision], batch, device)
-    if backend == "jax":
-        require_jax(precision)
-        from gpurw.backends.jax.runner import JaxRunner
-
-        return JaxRunner(program, DTYPES[precision], batch, device)
-    from gpurw.backends.cpu.runner import NumpyRunner
-
-    return NumpyRunner(program, layout, DTYPES[precision], batch, threads)
+AUTO = Auto()
 
 
-def require_jax(precision: str) -> Any:
-    try:
-        import jax
-    except ImportError:
-        raise BackendError("backend 'jax' needs JAX, which is not installed; run: pip install jax") from None
-    if precision == "double" and jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
-        raise BackendError(
-            "double precision on JAX needs its x64 mode, which is off, and gpurw does not change JAX's settings. Set "
-            "JAX_ENABLE_X64=1, call jax.config.update('jax_enable_x64', True), or ask for precision 'single'."
-        )
-    return jax
+def choices() -> dict[str, Backend]:
+    """What the option `backend` may name."""
+    return {AUTO.name: AUTO, **BACKENDS}

@@ -8,6 +8,8 @@ from fractions import Fraction
 from functools import lru_cache
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from gpurw.errors import InputError
 
 TICKS_PER_TURN = 1 << 24
@@ -143,8 +145,6 @@ def apply(function: str, *operands: Angle) -> Angle:
     """One of `FUNCTIONS`, computed at once where no operand is free."""
     if any(isinstance(operand, FreeAngle) for operand in operands):
         return FreeAngle.of((function, *operands))
-    import numpy as np
-
     with np.errstate(all="ignore"):  # NaN and infinity are refused where the angle is used.
         return float(getattr(np, function)(*operands))
 

@@ -1,4 +1,4 @@
-"""Find out what a source is, and hand it to its reader. Each reader, with its library, is imported only when needed."""
+"""Find out what a source is, and hand it to its reader. A reader that needs a library is imported when it is used."""
 
 import os
 import re
@@ -7,6 +7,8 @@ from typing import Any
 
 from gpurw.diagram.circuit import Circuit
 from gpurw.errors import InputError
+from gpurw.inputs.qsim import from_qsim
+from gpurw.inputs.states import with_initial_state
 from gpurw.inputs.text import decode, display_name, read_bytes, tidy, without_comments
 
 PLAN_MAGIC = b"gpurw-plan"
@@ -37,8 +39,6 @@ def starting_from(source: Any, initial_state: Any) -> Any:
         return source
     if not isinstance(source, Circuit):
         raise InputError("a ZX-diagram takes no initial state; plug it with graph.apply_state(...) instead")
-    from gpurw.inputs.states import with_initial_state
-
     return with_initial_state(source, initial_state)
 
 
@@ -89,8 +89,6 @@ def _from_text(text: str, name: str, folder: Path | None) -> Any:
     if kind == "qasm":
         return _from_qasm(text, name, folder)
     if kind == "qsim":
-        from gpurw.inputs.qsim import from_qsim
-
         return from_qsim(text, name)
     if kind == "json":
         from gpurw.inputs.pyzx_graphs import ZxDiagram, from_json

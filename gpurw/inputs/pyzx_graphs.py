@@ -1,6 +1,7 @@
 """PyZX's ZX-diagrams into ours, and back."""
 
 import cmath
+import json
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -210,8 +211,6 @@ def _multiply_by_scalar(graph: Graph, scalar: Any) -> None:
 def from_json(text: str, name: str) -> Any:
     def parse(content: str) -> Any:
         # The multigraph keeps parallel edges and self-loops as the file has them.
-        import json
-
         stored = json.loads(content)
         return pyzx.graph.jsonparser.dict_to_graph({**stored, "auto_simplify": False}, "multigraph")
 

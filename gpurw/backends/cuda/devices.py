@@ -1,7 +1,5 @@
 """Whether CuPy and a GPU are there, and what to do if not."""
 
-import importlib.util
-import sys
 import warnings
 from typing import Any
 
@@ -36,20 +34,6 @@ def require_cupy(device: int | None = None) -> Any:
 
 def first_line(error: BaseException) -> str:
     return next((line.strip() for line in str(error).splitlines() if line.strip("= ")), type(error).__name__)
-
-
-def is_usable() -> bool:
-    """Whether there is a GPU on which the kernels compile and cuBLAS loads."""
-    if "cupy" not in sys.modules and importlib.util.find_spec("cupy") is None:
-        return False
-    try:
-        cupy = require_cupy()
-        from gpurw.backends.cuda.runner import check_libraries
-
-        check_libraries(cupy)
-    except BackendError:
-        return False
-    return True
 
 
 def free_memory(device: int | None) -> int:

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from gpurw.backends.arena import Arena
 from gpurw.backends.cuda.devices import first_line, require_cupy
 from gpurw.backends.encoding import Merges, TilePass, encode
+from gpurw.backends.interface import Setup
 from gpurw.errors import BackendError, GpurwError, MemoryLimitError
 from gpurw.program.layout import Layout
 from gpurw.program.steps import Program
@@ -69,10 +70,10 @@ def check_libraries(cupy: Any) -> None:
 
 
 class CupyRunner:
-    def __init__(self, program: Program, layout: Layout, dtype: Any, batch: int, device: int | None) -> None:
-        self._cupy, self._device = require_cupy(device), device
-        with _reported(), self._cupy.cuda.Device(device):
-            self._arena = _DeviceArena(self._cupy, program, layout, dtype, batch)
+    def __init__(self, program: Program, layout: Layout, setup: Setup) -> None:
+        self._cupy, self._device = require_cupy(setup.device), setup.device
+        with _reported(), self._cupy.cuda.Device(setup.device):
+            self._arena = _DeviceArena(self._cupy, program, layout, setup.dtype, setup.batch)
 
     def run(self, weights: NDArray[np.complex128], tick: Callable[[float], None]) -> tuple[Any, NDArray[np.int64]]:
         with _reported(), self._cupy.cuda.Device(self._device):

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
+from gpurw.backends.interface import Setup
+from gpurw.backends.jax.devices import find_device
 from gpurw.backends.jax.schedule import schedule
 from gpurw.errors import BackendError
 from gpurw.gf2.forms import Form
@@ -22,22 +24,6 @@ from gpurw.program.steps import DirectMerge, FrameChange, Gather, Product, Progr
 _MOST_ROOTS_KEPT = 8
 _HADAMARD_BITS = 4
 _EXACT = jax.lax.Precision.HIGHEST  # On a GPU the default rounds single-precision factors to 10 bits.
-
-
-def find_device(device: int | None) -> Any:
-    try:
-        devices = jax.local_devices()
-    except RuntimeError as error:
-        raise BackendError(f"JAX has no usable device ({error})") from None
-    if (device or 0) >= len(devices):
-        raise BackendError(f"there is no JAX device {device}: it sees {len(devices)}, numbered from 0")
-    return devices[device or 0]
-
-
-def device_memory(device: int | None) -> int | None:
-    """Free bytes, or None where the device's memory is the host's."""
-    statistics = find_device(device).memory_stats() or {}
-    return statistics["bytes_limit"] - statistics.get("bytes_in_use", 0) if "bytes_limit" in statistics else None
 
 
 def _span(columns: Sequence[int], offset: int = 0) -> NDArray[np.int64]:
@@ -222,8 +208,8 @@ def contract(program: Program, weights: Any) -> tuple[Any, Any]:
 class JaxRunner:
     """The backend behind NumPy arrays, for the command line, clusters and checkpoints."""
 
-    def __init__(self, program: Program, dtype: Any, batch: int, device: int | None) -> None:
-        self._dtype, self._batch, self._device = dtype, batch, find_device(device)
+    def __init__(self, program: Program, setup: Setup) -> None:
+        self._dtype, self._batch, self._device = setup.dtype, setup.batch, find_device(setup.device)
         self._run = jax.jit(jax.vmap(functools.partial(contract, program)))
 
     def run(self, weights: NDArray[np.complex128], tick: Callable[[float], None]) -> tuple[Any, NDArray[np.int64]]:

@@ -1,0 +1,81 @@
+"""Rows of results as a table, CSV or JSON, written as they come."""
+
+import argparse
+import json
+import math
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from gpurw.running import results
+from gpurw.running.scaled import Scaled
+
+AMPLITUDE_COLUMNS = ("bits", "real", "imag", "probability", "log2_magnitude")
+
+
+def to_json(value: Any) -> str:
+    """Strict JSON, which has no infinity and no NaN: they are null."""
+
+    def finite(item: Any) -> Any:
+        if isinstance(item, dict):
+            return {key: finite(inner) for key, inner in item.items()}
+        return None if isinstance(item, float) and not math.isfinite(item) else item
+
+    return json.dumps(finite(value), allow_nan=False)
+
+
+class Rows:
+    """With --json the rows are the list "results" of one object, which `close` completes."""
+
+    def __init__(self, arguments: argparse.Namespace, columns: Sequence[str], *, table_header: bool = True) -> None:
+        self._columns, self._table_header = columns, table_header
+        self.style = "json" if arguments.json else "csv" if getattr(arguments, "csv", False) else "table"
+        self._started = False
+
+    def write(self, rows: Iterable[Sequence[Any]]) -> None:
+        lines = []
+        for row in rows:
+            if self.style == "json":
+                opening = ",\n" if self._started else '{"results": [\n'
+                lines.append(opening + to_json(dict(zip(self._columns, row, strict=True))))
+            else:
+                if not self._started and (self.style == "csv" or self._table_header):
+                    lines.append(self._line(self._columns, len(row[0])))
+                lines.append(self._line(row, len(row[0])))
+            self._started = True
+        sys.stdout.write("".join(lines))
+        sys.stdout.flush()
+
+    def _line(self, cells: Sequence[Any], first_width: int) -> str:
+        if self.style == "csv":
+            return ",".join(map(str, cells)) + "\n"
+        first = cells[0].ljust(max(first_width, len(self._columns[0])) if self._table_header else 0)
+        width = 20 if self._table_header and "count" not in self._columns else 6
+        return (
+            "  ".join([first, *(f"{c:>{width}.12g}" if isinstance(c, float) else f"{c:>{width}}" for c in cells[1:])])
+            + "\n"
+        )
+
+    def close(self, **rest: Any) -> None:
+        if self.style == "json":
+            fields = "".join(f", {json.dumps(name)}: {to_json(value)}" for name, value in rest.items())
+            print(("" if self._started else '{"results": [') + f"\n]{fields}}}")
+
+
+def amplitude_rows(patterns: list[str], scaled: Scaled) -> Iterable[Iterable[Sequence[Any]]]:
+    """Batches of rows. A pattern with * gives a row for each way to fill them, in counting order."""
+    entries = scaled.values.shape[1]
+    for start in range(0, entries, 1 << 14):
+        part = Scaled(scaled.values[:, start : start + (1 << 14)], scaled.exponents)
+        with np.errstate(all="ignore"):
+            values = results.amplitudes(np, part).ravel() + 0.0
+            magnitudes = np.log2(abs(part.values)) + part.exponents[:, None]
+            columns = values.real, values.imag, values.real**2 + values.imag**2, magnitudes.ravel()
+        names = patterns
+        if entries > 1:
+            digits = entries.bit_length() - 1
+            fillings = [tuple(format(i, f"0{digits}b")) for i in range(start, start + part.values.shape[1])]
+            names = [pattern.replace("*", "%s") % filling for pattern in patterns for filling in fillings]
+        yield zip(names, *(column.tolist() for column in columns), strict=True)

@@ -1,0 +1,1 @@
+"""Internal: gpurw behind the interfaces of other libraries."""

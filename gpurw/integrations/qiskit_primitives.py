@@ -1,0 +1,101 @@
+"""Qiskit's Estimator and Sampler interfaces. They subclass Qiskit's, so this module imports it, outside `inputs`."""
+
+from collections.abc import Iterable
+from typing import Any, Unpack
+
+import numpy as np
+from qiskit.primitives import (
+    BaseEstimatorV2,
+    BaseSamplerV2,
+    BitArray,
+    DataBin,
+    PrimitiveJob,
+    PrimitiveResult,
+    PubResult,
+    SamplerPubResult,
+)
+from qiskit.primitives.containers.estimator_pub import EstimatorPub
+from qiskit.primitives.containers.sampler_pub import SamplerPub
+
+from gpurw.inputs.load import load_circuit
+from gpurw.inputs.observables import read_observable
+from gpurw.inputs.parameters import bound, parameter_array
+from gpurw.planning.options import Options, SearchOptions
+from gpurw.queries.expectation import PauliValues
+from gpurw.queries.sampling import draw, generator, measured_bits
+
+_PLANS_KEPT = 8
+
+
+def _job(run_pub: Any, pubs: list[Any]) -> Any:
+    job = PrimitiveJob(lambda: PrimitiveResult([run_pub(pub) for pub in pubs], metadata={"version": 2}))
+    job._submit()  # As Qiskit's own primitives start theirs.
+    return job
+
+
+def _values_of(pub: Any) -> np.ndarray:
+    return pub.parameter_values.as_array(pub.circuit.parameters)
+
+
+class Estimator(BaseEstimatorV2):
+    """In place of `StatevectorEstimator`. Values are exact whatever precision is asked, and their errors are zero.
+
+    The last few plans are kept, so an optimisation loop plans once. `options` are those of `gpurw.plan`.
+    """
+
+    def __init__(self, *, default_precision: float = 0.0, seed: Any = None, **options: Unpack[SearchOptions]) -> None:
+        self.default_precision, self.seed = default_precision, seed
+        self._options = Options().updated(options, SearchOptions)
+        self._plans: dict[Any, PauliValues] = {}
+
+    def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> Any:
+        precision = self.default_precision if precision is None else precision
+        return _job(self._run_pub, [EstimatorPub.coerce(pub, precision) for pub in pubs])
+
+    def _run_pub(self, pub: Any) -> Any:
+        circuit, observables = load_circuit(pub.circuit), pub.observables
+        terms = [read_observable(observables[i], circuit.qubits) for i in np.ndindex(observables.shape)]
+        column = {string: i for i, string in enumerate(dict.fromkeys(string for term in terms for string in term))}
+        key = tuple(circuit.gates), circuit.qubits, len(circuit.parameters), tuple(column)
+        planned = self._plans.pop(key, None) or PauliValues(
+            circuit, list(column), self._options, 64 if circuit.parameters else 1
+        )
+        self._plans = {**dict(list(self._plans.items())[1 - _PLANS_KEPT :]), key: planned}
+        parameters = parameter_array(self._options.array_module(), circuit.parameters, _values_of(pub))
+        values = np.asarray(planned(parameters, self._options)).reshape(pub.parameter_values.size, len(column))
+        table = np.zeros((len(values), len(terms)))
+        for i, term in enumerate(terms):
+            table[:, i] = values[:, [column[string] for string in term]] @ np.real(list(term.values()))
+        rows = np.arange(len(values)).reshape(pub.parameter_values.shape)
+        means = np.asarray(table[rows, np.arange(len(terms)).reshape(observables.shape)])
+        data = DataBin(evs=means, stds=np.zeros_like(means), shape=means.shape)
+        return PubResult(data, metadata={"target_precision": pub.precision, "circuit_metadata": pub.circuit.metadata})
+
+
+class Sampler(BaseSamplerV2):
+    """In place of `StatevectorSampler`. `options` are those of `gpurw.plan`."""
+
+    def __init__(self, *, default_shots: int = 1024, seed: Any = None, **options: Unpack[SearchOptions]) -> None:
+        self.default_shots, self.seed = default_shots, seed
+        self._options = Options().updated(options, SearchOptions)
+
+    def run(self, pubs: Iterable[Any], *, shots: int | None = None) -> Any:
+        rng = generator(self.seed)
+        coerced = [SamplerPub.coerce(pub, self.default_shots if shots is None else shots) for pub in pubs]
+        return _job(lambda pub: self._run_pub(pub, rng), coerced)
+
+    def _run_pub(self, pub: Any, rng: np.random.Generator) -> Any:
+        circuit, values = load_circuit(pub.circuit), _values_of(pub)
+        outcomes = np.zeros((*pub.shape, pub.shots, circuit.classical_bits), bool)
+        for index in np.ndindex(pub.shape):
+            outcomes[index] = measured_bits(
+                circuit, draw(bound(circuit, values[index]), pub.shots, rng, self._options)[0]
+            )
+        registers = {
+            register.name: BitArray.from_bool_array(
+                outcomes[..., [pub.circuit.find_bit(bit).index for bit in register]], order="little"
+            )
+            for register in pub.circuit.cregs
+        }
+        metadata = {"shots": pub.shots, "circuit_metadata": pub.circuit.metadata}
+        return SamplerPubResult(DataBin(**registers, shape=pub.shape), metadata=metadata)

@@ -1,0 +1,1 @@
+"""Internal: a diagram with its tree and Program, fitted to a memory limit."""

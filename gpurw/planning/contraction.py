@@ -1,0 +1,111 @@
+"""A diagram with its tree, and the time and memory that it needs."""
+
+import math
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpurw.decomposition.cost import Costs, seconds
+from gpurw.decomposition.cuts import Cuts
+from gpurw.diagram.angles import EIGHTH_ROOTS
+from gpurw.diagram.diagram import Diagram
+from gpurw.errors import MemoryLimitError
+from gpurw.planning.leaves import Leaves
+from gpurw.planning.options import Options, format_bytes
+from gpurw.program.layout import Layout, lay_out
+from gpurw.program.lower import lower
+from gpurw.program.steps import Program
+
+MOST_SLICE_BITS = 24
+_LOWERING_NANOSECONDS = 3e5
+"""Working out a frame change takes this long, once, however many times it is then run."""
+RESULT_BYTES = 48
+"""For each entry of an open result: the sum in double precision, and two temporaries."""
+
+
+class Compiled(NamedTuple):
+    program: Program
+    layout: Layout
+    factor: complex
+    exponent: int
+
+
+class Contraction:
+    """One diagram, sliced or not, with its tree. `unsliced` is the contraction that it was sliced from."""
+
+    def __init__(
+        self, diagram: Diagram, cuts: Cuts, evaluations: float = 1, unsliced: "Contraction | None" = None
+    ) -> None:
+        self.diagram, self.cuts, self.evaluations, self._unsliced = diagram, cuts, evaluations, unsliced
+        self._compiled: dict[Costs, Compiled] = {}
+        self.runners: dict[Any, Any] = {}
+        """Idle backends, kept between calls with their memory and compiled code."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Contraction, (self.diagram, self.cuts, self.evaluations, self._unsliced)
+
+    def release(self) -> None:
+        self._compiled.clear()
+        self.runners.clear()
+
+    @property
+    def unsliced(self) -> "Contraction":
+        return self._unsliced or self
+
+    @property
+    def slices(self) -> int:
+        return 1 << self.diagram.slices
+
+    @cached_property
+    def leaves(self) -> Leaves:
+        return Leaves(self.diagram)
+
+    def seconds(self, options: Options) -> float:
+        """Predicted, for one evaluation with all its slices."""
+        return seconds(self.cuts, self._lowering_costs(options, 0.0)) * self.slices
+
+    def _lowering_costs(self, options: Options, lowering: float = _LOWERING_NANOSECONDS) -> Costs:
+        costs, runs = options.costs(), self.evaluations * self.slices
+        return costs._replace(launch=costs.launch / min(runs, 8) + lowering / runs)
+
+    def compiled(self, options: Options) -> Compiled:
+        costs = options.costs() if options.backend.traces else self._lowering_costs(options)
+        if costs not in self._compiled:
+            program = lower(self.cuts, costs, self.leaves.varying)
+            exponent, odd = divmod(program.half_powers, 2)
+            factor = EIGHTH_ROOTS[program.eighths] * math.sqrt(2) ** odd
+            self._compiled[costs] = Compiled(program, lay_out(program), factor, exponent)
+        return self._compiled[costs]
+
+    def peak_bytes(self, options: Options, batch: int = 1) -> int:
+        """Tables, weights and results, for `batch` members at a time."""
+        if self.cuts.width > 40:  # No Program is made for what no machine holds.
+            return self.least_bytes(options) * batch
+        tables = self.compiled(options).layout.peak_bytes(options.itemsize, batch)
+        return tables * options.backend.table_copies + batch * self._bytes_beside_tables()
+
+    def _bytes_beside_tables(self) -> int:
+        return self.leaves.bytes_each + (RESULT_BYTES << self.diagram.open)
+
+    def least_bytes(self, options: Options) -> int:
+        """A lower bound on `peak_bytes` that needs no Program: the three tables of the largest merge."""
+        ranks = np.array(self.cuts.node_ranks())
+        largest = ranks[:, np.exp2(ranks - self.cuts.width).sum(axis=0).argmax()]
+        return options.itemsize * sum(1 << rank for rank in largest.tolist()) + self._bytes_beside_tables()
+
+    def fits(self, options: Options, limit: int) -> bool:
+        if self.least_bytes(options) > limit:
+            return False
+        return 4 * len(self.cuts.tree) * self.least_bytes(options) <= limit or self.peak_bytes(options) <= limit
+
+    def refusal(self, options: Options, limit: int) -> MemoryLimitError:
+        needed = self.peak_bytes(options)
+        there = "the memory cap is" if options.memory == limit else f"{options.backend.place} can spare"
+        remedy = "Allow more memory, search longer, or use single precision."
+        if RESULT_BYTES << self.diagram.open > limit // 2:
+            remedy = f"Its result alone has 2^{self.diagram.open} entries; ask for fewer open qubits."
+        return MemoryLimitError(
+            f"the plan needs {format_bytes(needed)} of memory (width {self.cuts.width}) and {there} "
+            f"{format_bytes(limit)}; no slicing into at most 2^{MOST_SLICE_BITS} parts was found that fits. {remedy}"
+        )

@@ -1,0 +1,87 @@
+"""How a contraction is found, and fitted to a memory limit."""
+
+from functools import partial
+
+from gpurw._progress import Progress
+from gpurw.decomposition.cuts import MAX_RANK, cuts_of
+from gpurw.decomposition.search import Effort, Search, greedy_tree
+from gpurw.decomposition.slicing import slice_once
+from gpurw.decomposition.sweeps import Couplings
+from gpurw.decomposition.tree import Skeleton, Tree
+from gpurw.diagram.diagram import Diagram
+from gpurw.planning.contraction import MOST_SLICE_BITS, RESULT_BYTES, Contraction
+from gpurw.planning.options import Options
+from gpurw.planning.site import Site
+
+
+def find_contraction(
+    diagram: Diagram, couplings: Couplings, options: Options, site: Site, evaluations: float = 1,
+    start: Tree | None = None, *, start_is_good: bool = False,
+) -> Contraction:  # fmt: skip
+    """Search for a tree by the strategy in `options`. The tree of "rw-flow" comes as `start`."""
+    if options.strategy != "auto":
+        skeleton = Skeleton.of(diagram)
+        tree = start if options.strategy == "rw-flow" and start is not None else greedy_tree(skeleton, options.strategy)
+        return Contraction(diagram, cuts_of(skeleton, tree), evaluations)
+    with Progress("searching", options.progress) as progress:
+        search = Search(diagram, couplings, options.costs(), _effort(options, site, evaluations, progress))
+        if start is not None:
+            search.offer(start)
+        if not start_is_good:
+            search.try_starts()
+        if (likely := site.with_backend(options, search.predicted())).costs() != options.costs():
+            # A better tree may yet bring the work within the CPU's reach.
+            search.improve(until=likely.backend.pays_after_seconds / 4)
+            search.use_costs(site.with_backend(options, search.predicted()).costs())
+        search.improve()
+    return Contraction(diagram, search.best, evaluations)
+
+
+def within_memory(contraction: Contraction, options: Options, site: Site, limit: int) -> Contraction | None:
+    """The contraction if it fits, else one that does, by searching under the cap and slicing. None if there is none."""
+    if contraction.fits(options, limit):
+        return contraction
+    unsliced, evaluations = contraction.unsliced, contraction.evaluations
+    room = limit - (RESULT_BYTES << unsliced.diagram.open)
+    cap = (max(room, 0) // (2 * options.itemsize * options.backend.table_copies)).bit_length() - 1
+    width = unsliced.cuts.width
+    if cap < max(1, unsliced.diagram.open) or width >= min(MAX_RANK, cap + MOST_SLICE_BITS):
+        return None
+    current, costs = unsliced, options.costs()._replace(rank_cap=float(cap))
+    # The cap gets about as long again as the first search had, shared among the slices that it is likely to need.
+    rounds = max(0, width - cap) + 2
+    budget = options.search_time
+    if budget is None:
+        budget = min(0.4 * evaluations * unsliced.seconds(options), 60.0)
+    with Progress("slicing", options.progress) as progress:
+        for attempt in range(MOST_SLICE_BITS + 1):
+            diagram, cuts = current.diagram, current.cuts
+            if attempt and diagram.leaves == diagram.open:
+                break
+            if attempt:
+                diagram, cuts = slice_once(diagram, cuts, costs)
+            if options.strategy == "auto":
+                share = budget / rounds / (1 if attempt < 2 * rounds else 8)
+                search = Search(diagram, {}, costs, _effort(options, site, 1)._replace(seconds=share))
+                search.offer(cuts.tree)
+                search.improve()
+                cuts = search.best
+            current = Contraction(diagram, cuts, evaluations, unsliced)
+            if current.fits(options, limit):
+                return current
+            if attempt + cuts.width - cap > MOST_SLICE_BITS:
+                break
+            if cuts.width <= costs.rank_cap:  # Two of the largest tables fit, but this tree keeps more alive.
+                costs = costs._replace(rank_cap=max(cap - 1.0, 1.0))
+            progress.move_to((attempt + 1) / (attempt + 2 + max(0, cuts.width - cap)))
+    return None
+
+
+def _effort(options: Options, site: Site, evaluations: float, progress: Progress | None = None) -> Effort:
+    def report(spent: float, expected: float) -> None:
+        if progress:
+            progress.move_to(spent / max(expected, spent))
+
+    return Effort(
+        options.seed, options.search_time, evaluations, options.restarts, partial(site.run_all, options), report
+    )

@@ -1,0 +1,1 @@
+"""Internal: rows and slices into tasks, run here, on Dask or under a JAX trace."""

@@ -1,0 +1,58 @@
+"""Evaluate a contraction on rows of bits and angles: in tasks, here or on a cluster, and summed in a fixed order."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpurw._progress import Progress
+from gpurw.planning.contraction import Contraction
+from gpurw.planning.options import Options
+from gpurw.running.checkpoint import Journal
+from gpurw.running.cluster import run_tasks
+from gpurw.running.scaled import Scaled, add_in_order
+from gpurw.running.tasks import Job
+from gpurw.running.worker import Worker
+
+
+def evaluate(
+    contraction: Contraction, bits: NDArray[np.uint8], angles: NDArray[np.float64], options: Options, limit: int
+) -> Iterator[Scaled]:
+    """The rows' values in order, some rows at a time, as they finish."""
+    job = Job.of(contraction, bits, angles, options)
+    with ExitStack() as stack:
+        progress = stack.enter_context(Progress("contracting", options.progress))
+        journal = None
+        finished: dict[int, Scaled] = {}
+        if options.checkpoint is not None:
+            journal = stack.enter_context(Journal(options.checkpoint, contraction, job, options, limit))
+            job, finished = journal.job, journal.finished
+            progress.advance(len(finished) / max(1, job.tasks))
+        members = min(job.rows_each, len(bits)) * job.slices_each
+        recorded = set(finished)
+        tasks = (job.task(number) for number in range(job.tasks) if number not in recorded)
+        if options.client is not None:
+            results = run_tasks(tasks, (contraction, options.portable(), limit, members), options.client)
+            stack.callback(results.close)
+        else:
+            worker = Worker(contraction, options, limit, members)
+            stack.callback(worker.rest)
+            results = ((t.number, worker.run(t, lambda part: progress.advance(part / job.tasks))) for t in tasks)
+        total = None
+        for number in range(job.tasks):
+            while number not in finished:
+                arrived, result = next(results)
+                if journal:
+                    journal.record(arrived, result)
+                finished[arrived] = result
+                del result
+                if options.client is not None:
+                    progress.advance(1 / job.tasks)
+            total = add_in_order(
+                total, Scaled(*(np.require(part, requirements="W")[:, None] for part in finished.pop(number)))
+            )
+            if (number + 1) % job.tasks_a_row == 0:
+                progress.clear()
+                yield total
+                total = None

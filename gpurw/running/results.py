@@ -1,0 +1,35 @@
+"""Scaled values as the numbers that users ask for, in NumPy or in JAX."""
+
+import math
+from typing import Any
+
+from gpurw.running.scaled import Scaled
+
+
+def _times_power_of_two(xp: Any, values: Any, exponents: Any) -> Any:
+    """In two steps, since the power alone may be out of range where the product is not."""
+    ones, limit = xp.ones(exponents.shape, values.real.dtype), xp.finfo(values.real.dtype).maxexp - 2
+    half = xp.clip(exponents // 2, -limit, limit)
+    values = values * xp.ldexp(ones, half)[..., None]
+    values *= xp.ldexp(ones, xp.clip(exponents - half, -limit, limit))[..., None]
+    return values
+
+
+def amplitudes(xp: Any, scaled: Scaled) -> Any:
+    return _times_power_of_two(xp, *scaled)
+
+
+def probabilities(xp: Any, scaled: Scaled) -> Any:
+    values = amplitudes(xp, scaled)
+    return values.real**2 + values.imag**2  # Unlike abs, this has a gradient at zero.
+
+
+def log_amplitudes(xp: Any, scaled: Scaled) -> Any:
+    """The complex logarithm. At an amplitude of zero it is -inf, with gradient zero."""
+    zero = scaled.values == 0
+    logarithms = xp.log(xp.where(zero, 1, scaled.values))
+    return xp.where(zero, -xp.inf, logarithms + math.log(2) * scaled.exponents[..., None].astype(logarithms.real.dtype))
+
+
+def log_probabilities(xp: Any, scaled: Scaled) -> Any:
+    return 2 * log_amplitudes(xp, scaled).real

@@ -1,0 +1,53 @@
+"""The division of rows and slices into tasks."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpurw.planning.contraction import Contraction
+from gpurw.planning.options import Options
+
+_TASK_SECONDS = 0.25
+_MOST_MEMBERS = 1 << 14
+
+
+class Task(NamedTuple):
+    """Some rows, and for each the sum over a range of slices."""
+
+    number: int
+    bits: NDArray[np.uint8]
+    angles: NDArray[np.float64]
+    slices: range
+
+
+class Job(NamedTuple):
+    """The division of an evaluation into tasks. It depends on the plan alone, so no sum depends on the machine."""
+
+    bits: NDArray[np.uint8]
+    angles: NDArray[np.float64]
+    slices: int
+    rows_each: int
+    slices_each: int
+
+    @staticmethod
+    def of(contraction: Contraction, bits: NDArray[np.uint8], angles: NDArray[np.float64], options: Options) -> "Job":
+        each = contraction.seconds(options) / contraction.slices
+        members = 1 << max(0, min(int(_TASK_SECONDS / each), _MOST_MEMBERS).bit_length() - 1)
+        slices_each = min(members, contraction.slices)
+        rows_each = max(1, min(members // slices_each, (1 << 16) >> contraction.diagram.open))
+        return Job(bits, angles, contraction.slices, rows_each, slices_each)
+
+    @property
+    def tasks_a_row(self) -> int:
+        return self.slices // self.slices_each
+
+    @property
+    def tasks(self) -> int:
+        return -(-len(self.bits) // self.rows_each) * self.tasks_a_row
+
+    def task(self, number: int) -> Task:
+        group, part = divmod(number, self.tasks_a_row)
+        rows = slice(group * self.rows_each, (group + 1) * self.rows_each)
+        slices = range(part * self.slices_each, (part + 1) * self.slices_each)
+        return Task(number, self.bits[rows], self.angles[rows], slices)
