@@ -15,6 +15,7 @@ from gpurw.backends import probes
 from gpurw.backends.cuda import runner as cuda_runner
 from gpurw.backends.encoding import TilePass, encode
 from gpurw.backends.interface import DTYPES
+from gpurw.backends.registry import BACKENDS
 from gpurw.planning.options import Options
 from tests.cuda_host import stand_in
 
@@ -39,7 +40,7 @@ def _passes() -> Iterator[dict[str, Any]]:
 
 def _whole_circuit(run: Run) -> Iterator[dict[str, Any]]:
     case = run.case("ibm_nq70_fstate", "gnp_54_50", "gnp_40_50")
-    options = Options(backend="cupy", search_time=0.05 if run.quick else 5)
+    options = Options(backend=BACKENDS["cupy"], search_time=0.05 if run.quick else 5)
     with stand_in.installed(mode="sectors") as cupy:
         plan = gpurw.plan(case.qasm, backend="cupy", search_time=options.search_time)
         value = plan.amplitudes(case.bits)

@@ -37,12 +37,13 @@ def quimb_log2_flops(qasm: str, bits: str) -> float:
 
 
 def _plan(qasm: str, strategy: str, search_time: float) -> gpurw.Plan:
+    from gpurw.backends.registry import BACKENDS
     from gpurw.inputs.load import load
     from gpurw.planning.options import Options
     from gpurw.queries.plan import plan_source
 
     source = load(qasm)
-    options = Options(strategy=strategy, search_time=search_time, backend="numpy")
+    options = Options(strategy=strategy, search_time=search_time, backend=BACKENDS["numpy"])
     return plan_source(source, options, 1, np.zeros(source.qubits, np.uint8))
 
 

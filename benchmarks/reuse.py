@@ -54,12 +54,13 @@ def _further_bitstrings(run: Run, case: Case) -> Iterator[dict[str, Any]]:
 
 
 def _free_bits(run: Run, large: Case) -> Iterator[dict[str, Any]]:
+    from gpurw.backends.registry import BACKENDS
     from gpurw.inputs.load import load
     from gpurw.planning.options import Options
     from gpurw.queries.plan import plan_source
 
     grids = [case for case in run.cases() if case.name.startswith(("grcs_", "grid_"))]
-    options = Options(search_time=0.05 if run.quick else 3, backend="numpy")
+    options = Options(search_time=0.05 if run.quick else 3, backend=BACKENDS["numpy"])
     for case in [*grids, large]:
         source = load(case.qasm)
         fixed, free = (plan_source(source, options, 1, bits) for bits in (random_bits(1, source.qubits)[0], None))

@@ -9,6 +9,7 @@ import numpy as np
 import gpurw
 from benchmarks import circuits
 from benchmarks.run import Case, Run, timed
+from gpurw.backends.registry import BACKENDS
 from gpurw.inputs.bitstrings import bit_array
 from gpurw.inputs.load import load
 from gpurw.planning.options import Options
@@ -20,7 +21,10 @@ _HARD = 20
 
 def _row(run: Run, case: Case, baseline: float | None) -> dict[str, Any]:
     source = load(case.qasm)
-    bits, options = bit_array(case.bits, source.qubits), Options(search_time=0.05 if run.quick else 10, backend="numpy")
+    bits, options = (
+        bit_array(case.bits, source.qubits),
+        Options(search_time=0.05 if run.quick else 10, backend=BACKENDS["numpy"]),
+    )
     plan, searched = timed(functools.partial(plan_source, source, options, 1, bits))
     predicted, measured = plan.predicted_seconds, None
     if predicted < _LONGEST_CONTRACTION and plan.peak_bytes < 8e9:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpurw.backends.encoding import Call, Encoded, Merges, TilePass, divided_out, table_directory
+from gpurw.backends.encoding import Call, Encoded, Merges, TableRow, TilePass, divided_out, table_directory
 from gpurw.program.layout import Layout
 from gpurw.program.steps import Product, Program
 
@@ -63,7 +63,7 @@ class Arena(ABC):
         return self.to_host(self.table(self.program.result, members)), exponents
 
     def table(self, table: int, members: int) -> Any:
-        address, stride = self.directory[table, :2].tolist()
+        address, stride, *_ = TableRow(*self.directory[table].tolist())
         members = members if stride else 1
         return self.entries[address : address + (members << self.program.bits[table])].reshape(members, -1)
 
@@ -74,7 +74,7 @@ class Arena(ABC):
             elif isinstance(call, TilePass):
                 self.tile_pass(call, members)
             else:
-                groups, rows, summed, columns = (1 << bits for bits in call[3:])
+                groups, rows, summed, columns = (1 << bits for bits in call.shape)
                 self.multiply(
                     self.table(call.left, members).reshape(-1, groups, rows, summed),
                     self.table(call.right, members).reshape(-1, groups, summed, columns),
@@ -86,5 +86,5 @@ class Arena(ABC):
 def _size(call: Call) -> float:
     """Rough work, for a progress bar."""
     if isinstance(call, Product):
-        return 2.0 ** sum(call[3:]) / 16
+        return 2.0 ** sum(call.shape) / 16
     return 2.0**call.bits if isinstance(call, TilePass) else 2.0**call.most_term_bits

@@ -1,10 +1,11 @@
 """A Program as one array of integers, in the layout that both the Numba and the CUDA kernels read.
 
-Merge:  left, right, target, bits, summed, left offset, right offset, signs,
-        then the left columns, the right columns and the form's rows, bits + summed of each.
-Pass:   source, target, bits, tile bits, hadamards, whether to rescale, whether to measure,
-        then two accesses, the load and the store.
-Access: offset, turns, signs, then the addresses, the slots and the form's rows, `bits` of each.
+Merge:  a `MergeHeader`, then the left columns, the right columns and the form's rows, bits + summed of each.
+Pass:   a `PassHeader`, then two accesses, the load and the store.
+Access: an `AccessHeader`, then the addresses, the slots and the form's rows, `bits` of each.
+
+The records below are the one definition of the fields. Numba reads a field as `code[start + MERGE.bits]`, and CUDA
+through the structs of `c_declarations`.
 
 A kernel that writes a table records in `scales[table, member]` the power of two of its largest entries, plus
 `SCALE_BIAS`, or 0 for a table of zeros. The kernel that reads the table divides that out. A product neither
@@ -12,7 +13,7 @@ measures nor divides: its reader divides by the scales of both factors. Nothing 
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,8 +22,58 @@ from gpurw.program.layout import Layout
 from gpurw.program.passes import Access, split_into_passes
 from gpurw.program.steps import SMALL_MERGE_BITS, DirectMerge, FrameChange, Product, Program, Step
 
-MERGE_HEADER, PASS_HEADER, ACCESS_HEADER = 8, 7, 3
 SCALE_BIAS = 1024
+
+
+class MergeHeader(NamedTuple):
+    left: int
+    right: int
+    target: int
+    bits: int
+    summed: int
+    left_offset: int
+    right_offset: int
+    signs: int
+
+
+class PassHeader(NamedTuple):
+    source: int
+    target: int
+    bits: int
+    tile_bits: int
+    hadamards: int
+    rescales: int
+    measures: int
+
+
+class AccessHeader(NamedTuple):
+    offset: int
+    turns: int
+    signs: int
+
+
+class TableRow(NamedTuple):
+    """A row of the directory. `stride` is between batch members; the last two are rows of `scales`."""
+
+    address: int
+    stride: int
+    first_scale: int
+    second_scale: int
+
+
+def _positions(record: Any) -> Any:
+    return record(*range(len(record._fields)))
+
+
+_RECORDS = MergeHeader, PassHeader, AccessHeader, TableRow
+MERGE, PASS, ACCESS, TABLE = map(_positions, _RECORDS)
+MERGE_HEADER, PASS_HEADER, ACCESS_HEADER = len(MERGE), len(PASS), len(ACCESS)
+
+
+def c_declarations() -> str:
+    """The records and constants of this module, for the CUDA source."""
+    structs = [f"struct {record.__name__} {{ Word {', '.join(record._fields)}; }};" for record in _RECORDS]
+    return "\n".join(["typedef long long Word;", *structs, f"constexpr int SCALE_BIAS = {SCALE_BIAS};", ""])
 
 
 class Merges(NamedTuple):
@@ -70,14 +121,18 @@ def _calls(program: Program, steps: tuple[Step, ...], code: list[int], sizes: li
                 calls[-1] = Merges(last.start, last.merges + 1, step.target, max(last.most_term_bits, term_bits))
             else:
                 calls.append(Merges(len(code), 1, step.target, term_bits))
-            code += (step.left, step.right, step.target, bits, step.summed, step.left_offset, step.right_offset)
-            code += (step.form.signs, *step.left_columns, *step.right_columns, *step.form.rows)
+            code += MergeHeader(
+                step.left, step.right, step.target, bits, step.summed, step.left_offset, step.right_offset,
+                step.form.signs,
+            )  # fmt: skip
+            code += (*step.left_columns, *step.right_columns, *step.form.rows)
         elif isinstance(step, FrameChange):
             passes = split_into_passes(step, *sizes)
             for i, (load, hadamards, store) in enumerate(passes):
                 calls.append(TilePass(len(code), step.target, bits, len(load.slots)))
-                code += (step.target if i else step.source, step.target, bits, len(load.slots), hadamards)
-                code += (int(i == 0), int(i == len(passes) - 1), *_access(load), *_access(store))
+                source, is_last = step.target if i else step.source, i == len(passes) - 1
+                code += PassHeader(source, step.target, bits, len(load.slots), hadamards, int(i == 0), int(is_last))
+                code += (*_access(load), *_access(store))
         else:
             calls.append(step)
     return calls
@@ -86,9 +141,7 @@ def _calls(program: Program, steps: tuple[Step, ...], code: list[int], sizes: li
 def _access(access: Access) -> tuple[int, ...]:
     padding = (0,) * (len(access.addresses) - len(access.slots))
     return (
-        access.offset,
-        access.turns,
-        access.form.signs,
+        *AccessHeader(access.offset, access.turns, access.form.signs),
         *access.addresses,
         *access.slots,
         *padding,
@@ -97,19 +150,19 @@ def _access(access: Access) -> tuple[int, ...]:
 
 
 def table_directory(program: Program, layout: Layout, batch: int) -> NDArray[np.int64]:
-    """For each table: its address, its stride between batch members, and the two rows of `scales` that apply to it."""
+    """A `TableRow` for each table."""
     varies, offsets = np.array(program.varies), np.array(layout.offsets)
     addresses = np.where(varies, layout.constant_entries + batch * offsets, offsets)
     rows = np.arange(len(offsets))
     directory = np.stack([addresses, varies << np.array(program.bits), rows, 0 * rows], axis=1)  # Row 0 stays zero.
     for step in program.steps:
         if isinstance(step, Product):
-            directory[step.target, 2:] = step.sources
+            directory[step.target, TABLE.first_scale :] = step.sources
     return directory.astype(np.int64)
 
 
 def divided_out(scales: NDArray[np.int32], directory: NDArray[np.int64], program: Program) -> NDArray[np.int64]:
     """For each batch member, the power of two by which the kernels have divided the result."""
     exponents = scales[: len(program.bits)] - SCALE_BIAS * (scales[: len(program.bits)] != 0)
-    first, second = directory[program.result, 2:].tolist()
+    first, second = directory[program.result, TABLE.first_scale :].tolist()
     return exponents.sum(axis=0, dtype=np.int64) - exponents[first] - exponents[second]

@@ -46,6 +46,10 @@ class Product(NamedTuple):
     columns: int
 
     @property
+    def shape(self) -> tuple[int, int, int, int]:
+        return self.groups, self.rows, self.summed, self.columns
+
+    @property
     def sources(self) -> tuple[int, ...]:
         return self.left, self.right
 

@@ -84,7 +84,8 @@ static Launch current;
 
 static void run_thread() {
     auto* entries = static_cast<Complex*>(current.arrays[0]);
-    auto *code = static_cast<Word*>(current.arrays[1]), *directory = static_cast<Word*>(current.arrays[2]);
+    auto* code = static_cast<Word*>(current.arrays[1]);
+    auto* directory = static_cast<TableRow*>(current.arrays[2]);
     auto* scales = static_cast<int*>(current.arrays[3]);
     const Word* words = current.words;
     if (current.kernel == 0) direct_merges(entries, code, directory, scales, words[0], words[1], words[2], words[3]);

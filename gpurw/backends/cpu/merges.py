@@ -4,6 +4,8 @@ Results are made in rows of up to 2^`_ROW_BITS`, four at a time. Within a row th
 tables; from one term of the sum to the next they change by a Gray code, one column at a time.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -20,19 +22,31 @@ from gpurw.backends.cpu.simd import (
 from gpurw.backends.cpu.tools import (
     PATTERN_ENTRIES,
     Entries,
+    Share,
+    Tables,
     Words,
+    address_of,
     fill_patterns,
     fill_span,
     inverse_scale,
+    items_of,
     record_scale,
     select,
     times_pattern,
     turned,
 )
-from gpurw.backends.encoding import MERGE_HEADER
+from gpurw.backends.encoding import MERGE, MERGE_HEADER
 from gpurw.gf2.words import count_ones, helper, kernel, lowest_one
 
 _ROW_BITS = 8
+
+
+class _Scratch(NamedTuple):
+    """`spare` holds three vectors: the largest parts so far, and the two operands' inverse scales."""
+
+    groups: Words
+    patterns: Entries
+    spare: Entries
 
 
 @kernel
@@ -42,47 +56,45 @@ def run_merges(
 ) -> None:  # fmt: skip
     """Run `count` merges. With several `parts`, this one takes a share of the rows and measures into a spare row."""
     groups = np.empty((2, 1 << (_ROW_BITS - 2)), np.int64)
-    patterns, spare = np.empty(PATTERN_ENTRIES, entries.dtype), np.empty(12, entries.dtype)
-    fill_patterns(patterns, 1.0, 0 * part)
+    scratch = _Scratch(groups, np.empty(PATTERN_ENTRIES, entries.dtype), np.empty(12, entries.dtype))
+    fill_patterns(scratch.patterns, 1.0, 0 * part)
     for _ in range(count):
-        _merge(entries, code, start, directory, scales, members, part, parts, groups, patterns, spare)
-        start += MERGE_HEADER + 3 * (code[start + 3] + code[start + 4])
+        _merge(Tables(entries, directory, scales), code, start, Share(members, part, parts), scratch)
+        start += MERGE_HEADER + 3 * (code[start + MERGE.bits] + code[start + MERGE.summed])
 
 
 @helper
-def _merge(
-    entries: Entries, code: Words, start: int, directory: Words, scales: NDArray[np.int32],
-    members: int, part: int, parts: int, groups: Words, patterns: Entries, spare: Entries,
-) -> None:  # fmt: skip
-    """`spare` holds three vectors: the largest parts so far, and the two operands' inverse scales."""
-    target, bits, summed = code[start + 2], code[start + 3], code[start + 4]
+def _merge(tables: Tables, code: Words, start: int, share: Share, scratch: _Scratch) -> None:
+    target, bits, summed = code[start + MERGE.target], code[start + MERGE.bits], code[start + MERGE.summed]
+    operands, spare = (code[start + MERGE.left], code[start + MERGE.right]), scratch.spare
     row_bits = min(bits, _ROW_BITS)
     length, rows = 1 << row_bits, 1 << (bits - row_bits)
     for side in range(2):
-        fill_span(groups[side], code, start + MERGE_HEADER + side * (bits + summed) + 2, row_bits - 2)
-    first, last = members * rows * part // parts, members * rows * (part + 1) // parts
+        fill_span(scratch.groups[side], code, start + MERGE_HEADER + side * (bits + summed) + 2, row_bits - 2)
+    first, last = items_of(share, rows)
     for member in range(first // rows, (last + rows - 1) // rows):
         for side in range(2):
-            scale = inverse_scale(directory, scales, code[start + side], member)
+            scale = inverse_scale(tables, operands[side], member)
             for lane in range(4):
                 spare[lane], spare[4 + 4 * side + lane] = 0, complex(scale, scale)
-        left = entries[directory[code[start], 0] + member * directory[code[start], 1] :]
-        right = entries[directory[code[start + 1], 0] + member * directory[code[start + 1], 1] :]
+        left = tables.entries[address_of(tables, operands[0], member) :]
+        right = tables.entries[address_of(tables, operands[1], member) :]
         for row in range(max(first - member * rows, 0), min(last - member * rows, rows)):
-            out = entries[directory[target, 0] + member * directory[target, 1] + row * length :]
-            _merge_row(left, right, out, code, start, row << row_bits, length, groups, patterns, spare)
-        record_scale(scales, target if parts == 1 else len(directory) + part, member, spare)
+            out = tables.entries[address_of(tables, target, member) + row * length :]
+            _merge_row(left, right, out, code, start, row << row_bits, length, scratch)
+        record_scale(tables, target, member, share, spare)
 
 
 @helper
 def _merge_row(
-    left: Entries, right: Entries, out: Entries, code: Words, start: int, z: int, length: int,
-    groups: Words, patterns: Entries, spare: Entries,
-) -> None:  # fmt: skip
+    left: Entries, right: Entries, out: Entries, code: Words, start: int, z: int, length: int, scratch: _Scratch
+) -> None:
     """The `length` results from position `z` on, into `out`."""
-    bits, summed, left_columns = code[start + 3], code[start + 4], start + MERGE_HEADER
+    groups, patterns, spare = scratch
+    bits, summed, left_columns = code[start + MERGE.bits], code[start + MERGE.summed], start + MERGE_HEADER
     right_columns, form = left_columns + bits + summed, left_columns + 2 * (bits + summed)
-    a, b = code[start + 5] ^ select(code, left_columns, z), code[start + 6] ^ select(code, right_columns, z)
+    a = code[start + MERGE.left_offset] ^ select(code, left_columns, z)
+    b = code[start + MERGE.right_offset] ^ select(code, right_columns, z)
     largest, left_scale, right_scale = load_four(spare, 0), load_four(spare, 4), load_four(spare, 8)
     for j in range(np.uint64(length)):
         out[j] = 0
@@ -107,7 +119,7 @@ def _merge_row(
         if k < 1 << summed:
             bit = bits + lowest_one(k)
             flipped = code[form + bit]
-            turns += (flipped >> bit & 1) + 2 * ((code[start + 7] >> bit) + count_ones(flipped & z))
+            turns += (flipped >> bit & 1) + 2 * ((code[start + MERGE.signs] >> bit) + count_ones(flipped & z))
             z, polar = z ^ 1 << bit, polar ^ flipped
             a, b = a ^ code[left_columns + bit], b ^ code[right_columns + bit]
     if length >= 4:

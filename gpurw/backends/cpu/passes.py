@@ -4,7 +4,7 @@ Memory is walked in rows of up to 2^`_ROW_BITS` entries, four neighbours at a ti
 are sums of a part for the tile, a part for the row and a part for the group of four, the last two from small tables.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,21 +23,36 @@ from gpurw.backends.cpu.simd import (
 from gpurw.backends.cpu.tools import (
     PATTERN_ENTRIES,
     Entries,
+    Share,
+    Tables,
     Words,
+    address_of,
     fill_patterns,
     fill_span,
     form_value,
     inverse_scale,
+    items_of,
     record_scale,
     select,
     times_pattern,
     turned,
 )
-from gpurw.backends.encoding import ACCESS_HEADER, PASS_HEADER
+from gpurw.backends.encoding import ACCESS, ACCESS_HEADER, PASS, PASS_HEADER
 from gpurw.gf2.words import count_ones, helper, kernel
 
 _ROW_BITS = 6
 _ROWS_AHEAD = 2
+
+
+class _Side(NamedTuple):
+    """The load or the store of a pass: where its access starts in `code`, and the small tables made from it."""
+
+    access: int
+    bits: int
+    groups: Words
+    rows: Words
+    words: Words
+    patterns: Entries
 
 
 @kernel
@@ -47,7 +62,7 @@ def _access_table(code: Words, access: int, bits: int, low: int, high: int) -> W
     for field in range(3):
         fill_span(table[field], code, access + ACCESS_HEADER + field * bits + low, high - low)
     for j in range(table.shape[1]):
-        table[3, j] = form_value(code, access + ACCESS_HEADER + 2 * bits, code[access + 2], j << low)
+        table[3, j] = form_value(code, access + ACCESS_HEADER + 2 * bits, code[access + ACCESS.signs], j << low)
     return table
 
 
@@ -64,28 +79,37 @@ def _pattern_words(groups: Words) -> Words:
     return words
 
 
+@kernel
+def _side(code: Words, access: int, bits: int, tile_bits: int, patterns: Entries) -> _Side:
+    lanes, row_bits = 2 + 0 * bits, min(tile_bits, _ROW_BITS)  # Not a constant, for which Numba would compile anew.
+    groups = _access_table(code, access, bits, lanes, row_bits)
+    rows = _access_table(code, access, bits, row_bits, tile_bits)
+    return _Side(access, bits, groups, rows, _pattern_words(groups), patterns)
+
+
 @helper
 def _lane_turns(code: Words, access: int, bits: int) -> int:
-    packed = 0
+    packed, form = 0, access + ACCESS_HEADER + 2 * bits
     for lane in range(min(4, 1 << bits)):
-        packed |= (form_value(code, access + ACCESS_HEADER + 2 * bits, code[access + 2], lane) & 3) << 2 * lane
+        packed |= (form_value(code, form, code[access + ACCESS.signs], lane) & 3) << 2 * lane
     return packed
 
 
 @helper
 def _move_tile(
-    table: Entries, tile: Entries, code: Words, access: int, bits: int, position: int,
-    groups: Words, rows: Words, words: Words, patterns: Entries, largest: Entries, loading: bool,
-) -> None:  # fmt: skip
+    table: Entries, tile: Entries, code: Words, side: _Side, position: int, largest: Entries, loading: bool
+) -> None:
     """Copy the tile that starts at `position` from or to `table`, with its phases. Storing fills in `largest`."""
+    access, bits, groups, rows, words, patterns = side
     addresses, count = access + ACCESS_HEADER, rows.shape[1]
     slots, form = addresses + bits, addresses + 2 * bits
     # The two lowest bits of a position, and no others within a tile, move those of the address. So starting from
     # another position of the same tile makes each group four entries in a row.
-    position ^= (code[access] ^ select(code, addresses, position)) & 3
-    tile_address, tile_slot = code[access] ^ select(code, addresses, position), select(code, slots, position)
+    offset = code[access + ACCESS.offset]
+    position ^= (offset ^ select(code, addresses, position)) & 3
+    tile_address, tile_slot = offset ^ select(code, addresses, position), select(code, slots, position)
     tile_polar = select(code, form, position)
-    tile_turns = code[access + 1] + form_value(code, form, code[access + 2], position)
+    tile_turns = code[access + ACCESS.turns] + form_value(code, form, code[access + ACCESS.signs], position)
     if bits < 2:
         for j in range(1 << bits):
             turns = tile_turns + 2 * (j & tile_polar) + (_lane_turns(code, access, bits) >> 2 * j)
@@ -175,61 +199,29 @@ def run_pass(
     members: int, part: int, parts: int,
 ) -> None:  # fmt: skip
     """Run one part's share of the tiles of a pass, in the scratch array `tile`."""
-    bits, tile_bits = code[start + 2], code[start + 3]
-    load = start + PASS_HEADER
-    store_ = load + ACCESS_HEADER + 3 * bits
-    lanes, row_bits = 2 + 0 * bits, min(tile_bits, _ROW_BITS)  # Not a constant, for which Numba would compile anew.
-    load_groups, store_groups = (
-        _access_table(code, load, bits, lanes, row_bits),
-        _access_table(code, store_, bits, lanes, row_bits),
-    )
-    load_rows, store_rows = (
-        _access_table(code, load, bits, row_bits, tile_bits),
-        _access_table(code, store_, bits, row_bits, tile_bits),
-    )
-    load_words, store_words = _pattern_words(load_groups), _pattern_words(store_groups)
+    bits, tile_bits = code[start + PASS.bits], code[start + PASS.tile_bits]
+    source, target = code[start + PASS.source], code[start + PASS.target]
+    tables, share = Tables(entries, directory, scales), Share(members, part, parts)
     scaled, plain = np.empty(PATTERN_ENTRIES, entries.dtype), np.empty(PATTERN_ENTRIES, entries.dtype)
+    sides = (
+        _side(code, start + PASS_HEADER, bits, tile_bits, scaled),
+        _side(code, start + PASS_HEADER + ACCESS_HEADER + 3 * bits, bits, tile_bits, plain),
+    )
     largest, tiles, filled = np.empty(4, entries.dtype), 1 << (bits - tile_bits), 0.0
-    fill_patterns(plain, 1.0, _lane_turns(code, store_, bits))
-    for item in range(members * tiles * part // parts, members * tiles * (part + 1) // parts):
+    fill_patterns(plain, 1.0, _lane_turns(code, sides[1].access, bits))
+    first, last = items_of(share, tiles)
+    for item in range(first, last):
         member, position = item // tiles, item % tiles << tile_bits
-        scale = inverse_scale(directory, scales, code[start], member) if code[start + 5] else 1.0
+        scale = inverse_scale(tables, source, member) if code[start + PASS.rescales] else 1.0
         if scale != filled:
-            fill_patterns(scaled, filled := scale, _lane_turns(code, load, bits))
+            fill_patterns(scaled, filled := scale, _lane_turns(code, sides[0].access, bits))
         for lane in range(4):
             largest[lane] = 0
-        for side in range(2):
-            table = entries[directory[code[start + side], 0] + member * directory[code[start + side], 1] :]
-            if side == 0:
-                _move_tile(
-                    table,
-                    tile,
-                    code,
-                    load,
-                    bits,
-                    position,
-                    load_groups,
-                    load_rows,
-                    load_words,
-                    scaled,
-                    largest,
-                    side == 0,
-                )
-                _transform_top_bits(tile, tile_bits - code[start + 4], tile_bits)
-            else:
-                _move_tile(
-                    table,
-                    tile,
-                    code,
-                    store_,
-                    bits,
-                    position,
-                    store_groups,
-                    store_rows,
-                    store_words,
-                    plain,
-                    largest,
-                    side == 0,
-                )
-        if code[start + 6]:
-            record_scale(scales, code[start + 1] if parts == 1 else len(directory) + part, member, largest)
+        for side in range(2):  # A loop, since Numba would compile anew for each constant.
+            loading = side == 0
+            table = entries[address_of(tables, source if loading else target, member) :]
+            _move_tile(table, tile, code, sides[side], position, largest, loading)
+            if loading:
+                _transform_top_bits(tile, tile_bits - code[start + PASS.hadamards], tile_bits)
+        if code[start + PASS.measures]:
+            record_scale(tables, target, member, share, largest)

@@ -1,19 +1,42 @@
 """What the CPU's two kernels share: maps and forms read from `code`, scales, and multiplying by powers of i."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpurw.backends.cpu.simd import add, load_four, swap_parts, times_parts
-from gpurw.backends.encoding import SCALE_BIAS
+from gpurw.backends.encoding import SCALE_BIAS, TABLE
 from gpurw.gf2.words import count_ones, helper, lowest_one
 
 Words = NDArray[np.int64]
 Entries = NDArray[Any]
 
 PATTERN_ENTRIES = 128
+
+
+class Tables(NamedTuple):
+    """Where the tables are, and the powers of two by which they are scaled."""
+
+    entries: Entries
+    directory: Words
+    scales: NDArray[np.int32]
+
+
+class Share(NamedTuple):
+    """One thread's part of the work on a batch."""
+
+    members: int
+    part: int
+    parts: int
+
+
+@helper
+def items_of(share: Share, items_a_member: int) -> tuple[int, int]:
+    """The first item of this part, and the first of the next."""
+    items = share.members * items_a_member
+    return items * share.part // share.parts, items * (share.part + 1) // share.parts
 
 
 @helper
@@ -45,14 +68,21 @@ def form_value(code: Words, rows: int, signs: int, vector: int) -> int:
 
 
 @helper
-def inverse_scale(directory: Words, scales: NDArray[np.int32], table: int, member: int) -> float:
-    first, second = scales[directory[table, 2], member], scales[directory[table, 3], member]
+def address_of(tables: Tables, table: int, member: int) -> int:
+    return tables.directory[table, TABLE.address] + member * tables.directory[table, TABLE.stride]
+
+
+@helper
+def inverse_scale(tables: Tables, table: int, member: int) -> float:
+    first = tables.scales[tables.directory[table, TABLE.first_scale], member]
+    second = tables.scales[tables.directory[table, TABLE.second_scale], member]
     return math.ldexp(1.0, (SCALE_BIAS - first if first else 0) + (SCALE_BIAS - second if second else 0))
 
 
 @helper
-def record_scale(scales: NDArray[np.int32], row: int, member: int, parts: Entries) -> None:
-    """Record the largest real or imaginary part of the four entries `parts`."""
+def record_scale(tables: Tables, table: int, member: int, share: Share, parts: Entries) -> None:
+    """Record the largest real or imaginary part of the four entries `parts`; in a spare row if threads share them."""
+    scales, row = tables.scales, table if share.parts == 1 else len(tables.directory) + share.part
     largest = 0.0
     for i in range(4):
         largest = max(largest, abs(parts[i].real), abs(parts[i].imag))

@@ -1,16 +1,13 @@
-// The GPU's two kernels: direct merges, and passes of a frame change. encoding.py gives the layout of `code`.
+// The GPU's two kernels: direct merges, and passes of a frame change. encoding.py gives the layout of `code`, and
+// its declarations of Word, SCALE_BIAS, the headers and TableRow are put before this file.
 //
 // REAL is float or double, and the launch limits come as macros too. No header is included, so NVRTC needs none.
 // Every index into a table is 64 bits wide. Block sizes are powers of two, and at least a warp.
-
-typedef long long Word;
 
 struct alignas(2 * sizeof(REAL)) Complex {
     REAL re, im;
 };
 
-constexpr int MERGE_HEADER = 8, PASS_HEADER = 7, ACCESS_HEADER = 3;
-constexpr int SCALE_BIAS = 1024;
 constexpr int SCALE_LIMIT = sizeof(REAL) == 4 ? 60 : 500;  // Two scales together must stay in the range of REAL.
 constexpr int LOADS_IN_FLIGHT = sizeof(REAL) == 4 ? 4 : 2;  // More would spill registers.
 
@@ -35,6 +32,12 @@ __device__ inline REAL larger_part(REAL largest, Complex value) {
     return fmax(largest, fmax(fabs(value.re), fabs(value.im)));
 }
 
+// The words that follow a header.
+template <typename Header>
+__device__ inline const Word* after(const Header* header) {
+    return reinterpret_cast<const Word*>(header + 1);
+}
+
 // Two affine maps of a position, and a quadratic form of it. Moving costs one step for each bit that changes.
 struct Cursor {
     const Word* columns;  // those of the first map, those of the second, and the form's rows, `bits` of each
@@ -57,19 +60,20 @@ struct Cursor {
 // Where the tables are, and the powers of two by which they are scaled.
 struct Tables {
     Complex* entries;
-    const Word* directory;
+    const TableRow* directory;
     int* scales;
     Word batch;
 
     __device__ Complex* at(Word table, Word member) const {
-        return entries + directory[4 * table] + member * directory[4 * table + 1];
+        return entries + directory[table].address + member * directory[table].stride;
     }
 
     __device__ REAL inverse_scale(Word table, Word member) const {
         int exponent = 0;
-        for (int i = 2; i < 4; ++i) {
+        for (int i = 0; i < 2; ++i) {
+            const Word row = i ? directory[table].second_scale : directory[table].first_scale;
             // Volatile, since an earlier merge of this launch may have written it with an atomic.
-            const int scale = static_cast<volatile int*>(scales)[directory[4 * table + i] * batch + member];
+            const int scale = static_cast<volatile int*>(scales)[row * batch + member];
             exponent += scale ? SCALE_BIAS - scale : 0;
         }
         return ldexp(REAL(1), exponent);
@@ -86,21 +90,21 @@ struct Tables {
 // Runs `count` direct merges. The grid's y covers the batch, and its x the results, for which `count` must be 1:
 // only within a block can one merge wait for the last. Threads that no result needs share the sum.
 extern "C" __global__ void __launch_bounds__(MERGE_THREADS)
-direct_merges(Complex* entries, const Word* code, const Word* directory, int* scales, Word batch, Word members,
+direct_merges(Complex* entries, const Word* code, const TableRow* directory, int* scales, Word batch, Word members,
               Word start, Word count) {
     const Tables tables = {entries, directory, scales, batch};
     const int thread = threadIdx.x, block_bits = __ffsll(blockDim.x) - 1;
     for (Word member = blockIdx.y; member < members; member += gridDim.y) {
-        const Word* merge = code + start;
+        auto merge = reinterpret_cast<const MergeHeader*>(code + start);
         for (Word done = 0; done < count; ++done) {
-            const int bits = int(merge[3]), summed = int(merge[4]);
+            const int bits = int(merge->bits), summed = int(merge->summed);
             const int shared_bits = min(summed, max(0, block_bits - bits));
             const Word results = Word(1) << bits, lanes = results << shared_bits;
-            const Complex *left = tables.at(merge[0], member), *right = tables.at(merge[1], member);
-            Complex* target = tables.at(merge[2], member);
-            const REAL left_scale = tables.inverse_scale(merge[0], member);
-            const REAL right_scale = tables.inverse_scale(merge[1], member);
-            Cursor cursor = {merge + MERGE_HEADER, bits + summed, 0, merge[7], 0, merge[5], merge[6]};
+            const Complex *left = tables.at(merge->left, member), *right = tables.at(merge->right, member);
+            Complex* target = tables.at(merge->target, member);
+            const REAL left_scale = tables.inverse_scale(merge->left, member);
+            const REAL right_scale = tables.inverse_scale(merge->right, member);
+            Cursor cursor = {after(merge), bits + summed, 0, merge->signs, 0, merge->left_offset, merge->right_offset};
             REAL largest = 0;
             for (Word base = Word(blockIdx.x) * blockDim.x; base < lanes; base += Word(gridDim.x) * blockDim.x) {
                 const Word lane = base + thread;
@@ -119,9 +123,9 @@ direct_merges(Complex* entries, const Word* code, const Word* directory, int* sc
                     largest = larger_part(largest, sum);
                 }
             }
-            tables.record_scale(merge[2], member, largest);
+            tables.record_scale(merge->target, member, largest);
             __syncthreads();  // the result and its scale are whole
-            merge += MERGE_HEADER + 3 * (bits + summed);
+            merge = reinterpret_cast<const MergeHeader*>(after(merge) + 3 * (bits + summed));
         }
     }
 }
@@ -148,26 +152,27 @@ __device__ inline void transform_top_bits(int bit, int tile_bits) {
     }
 }
 
-__device__ inline Cursor access_cursor(const Word* access, int bits) {
-    return {access + ACCESS_HEADER, bits, int(access[1]), access[2], 0, access[0], 0};
+__device__ inline Cursor access_cursor(const Word* start, int bits) {
+    const auto access = reinterpret_cast<const AccessHeader*>(start);
+    return {after(access), bits, int(access->turns), access->signs, 0, access->offset, 0};
 }
 
 // One pass of a frame change. The grid's y covers the batch, and each block of its x takes a run of tiles, which
 // pass through dynamic shared memory. Neighbouring threads touch neighbouring entries when they read and write.
 // Three tiles fit in the shared memory of an H100's multiprocessor, so registers are rationed for three blocks.
 extern "C" __global__ void __launch_bounds__(PASS_THREADS, 3)
-tile_pass(Complex* entries, const Word* code, const Word* directory, int* scales, Word batch, Word members,
+tile_pass(Complex* entries, const Word* code, const TableRow* directory, int* scales, Word batch, Word members,
           Word start) {
     const Tables tables = {entries, directory, scales, batch};
-    const Word* pass = code + start;
-    const int bits = int(pass[2]), tile_bits = int(pass[3]), size = 1 << tile_bits, stride = blockDim.x;
+    const auto pass = reinterpret_cast<const PassHeader*>(code + start);
+    const int bits = int(pass->bits), tile_bits = int(pass->tile_bits), size = 1 << tile_bits, stride = blockDim.x;
     const Word tiles_each = (Word(1) << (bits - tile_bits)) / gridDim.x;
-    Cursor load = access_cursor(pass + PASS_HEADER, bits);
-    Cursor store = access_cursor(pass + PASS_HEADER + ACCESS_HEADER + 3 * bits, bits);
+    Cursor load = access_cursor(after(pass), bits);
+    Cursor store = access_cursor(load.columns + 3 * bits, bits);
     for (Word member = blockIdx.y; member < members; member += gridDim.y) {
-        const Complex* source = tables.at(pass[0], member);
-        Complex* target = tables.at(pass[1], member);
-        const REAL scale = pass[5] ? tables.inverse_scale(pass[0], member) : REAL(1);
+        const Complex* source = tables.at(pass->source, member);
+        Complex* target = tables.at(pass->target, member);
+        const REAL scale = pass->rescales ? tables.inverse_scale(pass->source, member) : REAL(1);
         REAL largest = 0;
         for (Word index = blockIdx.x * tiles_each; index < (blockIdx.x + 1) * tiles_each; ++index) {
             for (int first = threadIdx.x; first < size; first += LOADS_IN_FLIGHT * stride) {
@@ -188,7 +193,7 @@ tile_pass(Complex* entries, const Word* code, const Word* directory, int* scales
                 }
             }
             __syncthreads();  // the tile is loaded
-            transform_top_bits(tile_bits - int(pass[4]), tile_bits);
+            transform_top_bits(tile_bits - int(pass->hadamards), tile_bits);
             for (int i = threadIdx.x; i < size; i += stride) {
                 store.seek(index << tile_bits | i);
                 const Complex value = turned(tile[store.second], store.turns);
@@ -197,6 +202,6 @@ tile_pass(Complex* entries, const Word* code, const Word* directory, int* scales
             }
             __syncthreads();  // the tile may be overwritten
         }
-        if (pass[6]) tables.record_scale(pass[1], member, largest);
+        if (pass->measures) tables.record_scale(pass->target, member, largest);
     }
 }

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from gpurw.backends.arena import Arena
 from gpurw.backends.cuda.devices import first_line, require_cupy
-from gpurw.backends.encoding import Merges, TilePass, encode
+from gpurw.backends.encoding import Merges, TilePass, c_declarations, encode
 from gpurw.backends.interface import Setup
 from gpurw.errors import BackendError, GpurwError, MemoryLimitError
 from gpurw.program.layout import Layout
@@ -29,7 +29,7 @@ MOST_BLOCKS = 4096
 
 
 def kernel_source() -> str:
-    return (resources.files("gpurw.backends.cuda") / "kernels.cu").read_text()
+    return c_declarations() + (resources.files("gpurw.backends.cuda") / "kernels.cu").read_text()
 
 
 def compiler_options(dtype: Any) -> tuple[str, ...]:
