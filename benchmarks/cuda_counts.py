@@ -17,7 +17,7 @@ from gpurw.backends.encoding import TilePass, encode
 from gpurw.backends.interface import DTYPES
 from gpurw.backends.registry import BACKENDS
 from gpurw.planning.options import Options
-from tests.cuda_host import stand_in
+from tests.backends.cuda.on_host import stand_in
 
 # An H100 SXM: 3.35 TB/s, and 67 TFLOP/s on double-precision tensor cores, at 8 flops a complex multiplication.
 _BYTES_A_SECOND = 0.7 * 3.35e12

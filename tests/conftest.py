@@ -8,10 +8,12 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 from gpurw.backends.registry import BACKENDS
 from gpurw.cli.main import main
-from tests.cuda_host import stand_in
+from tests.backends.cuda.on_host import stand_in
+
+SLOW_TO_START = [pytest.param(name, marks=pytest.mark.slow) for name in ("jax", "cupy-on-host")]
 
 
-@pytest.fixture(params=["numpy", "jax", "cupy-on-host", "cupy-on-gpu"])
+@pytest.fixture(params=["numpy", *SLOW_TO_START, "cupy-on-gpu"])
 def backend(request):
     """The name of each backend in turn. CuPy comes twice: over the host build of its kernels, and on a real GPU."""
     if request.param == "cupy-on-host":

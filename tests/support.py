@@ -114,6 +114,15 @@ def random_circuit(rng, qubits, gates, parameters=0):
     return circuit
 
 
+def some_circuit(seed, qubits, parameters=0):
+    rng = np.random.default_rng(seed)
+    circuit = random_circuit(rng, qubits, 25, parameters) if seed % 2 or parameters else clifford_t(rng, qubits, 60)
+    if seed % 5 == 3 and qubits > 4:
+        circuit.mcx([0, 1, 2, 3], 4)  # This brings ancillas.
+        circuit.rx(0.3, 1)
+    return circuit
+
+
 def dense_graph_state(rng, qubits):
     """A random graph state between two layers of rotations: wide for its size, and every slice narrows it."""
     circuit = QuantumCircuit(qubits)

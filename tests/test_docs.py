@@ -12,7 +12,7 @@ import pytest
 import gpurw
 from tests.support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
@@ -62,6 +62,7 @@ def test_the_manual_covers_the_public_names_and_flags():
     assert [flag for flag in flags if flag not in (ROOT / "docs" / "cli.md").read_text()] == []
 
 
+@pytest.mark.slow
 def test_the_training_example_nears_the_ground_state(capsys):
     runpy.run_path(str(ROOT / "examples" / "train.py"), run_name="__main__")
     first, *_, last, exact = (float(line.split()[-1]) for line in capsys.readouterr().out.splitlines())

@@ -9,12 +9,14 @@ HEAVY = ("ibm_nq70_fstate", "random_n24_g1728", "tpar_gf2_10_mult")
 
 
 @pytest.mark.parametrize(("path", "reference"), references("bench") + references("abstracts"))
+@pytest.mark.slow
 def test_bench_and_abstracts(path, reference):
     assert_meets(gpurw.amplitude(path, reference["bits"]), reference)
     assert_meets(gpurw.amplitude(path, reference["bits"], precision="single"), reference, 1e-4)
 
 
 @pytest.mark.parametrize(("path", "reference"), references("qasmbench"))
+@pytest.mark.slow
 def test_qasmbench(path, reference):
     if "error" not in reference:
         assert_meets(gpurw.amplitude(path, reference["bits"]), reference)
@@ -26,6 +28,7 @@ def test_qasmbench(path, reference):
 
 @pytest.mark.parametrize(("path", "reference"), references("bench"))
 @pytest.mark.parametrize("backend", ["jax", "cupy-on-host", "cupy-on-gpu"], indirect=True)
+@pytest.mark.slow
 def test_bench_on_the_other_backends(request, backend, path, reference):
     widest = {"jax": 22, "cupy-on-host": 17, "cupy-on-gpu": 30}[request.node.callspec.params["backend"]]
     if path.stem in HEAVY and widest < 24:

@@ -76,6 +76,7 @@ def test_the_search_runs_on_the_workers_and_finds_the_same_plan(client):
     ).all()
 
 
+@pytest.mark.slow
 def test_tasks_go_in_a_bounded_window_and_survive_a_killed_worker(plan, client, monkeypatch):
     wait, sizes, victims = cluster._wait_for_one, [], list(client.run(os.getpid).values())
 
@@ -91,6 +92,7 @@ def test_tasks_go_in_a_bounded_window_and_survive_a_killed_worker(plan, client, 
     client.wait_for_workers(2, timeout=60)
 
 
+@pytest.mark.slow
 def test_the_command_line_with_a_scheduler_and_with_workers(plan, client, cli, tmp_path):
     plan.save(tmp_path / "a.plan")
     results = [
@@ -177,6 +179,7 @@ def finishes_with(process, expected):
     return process.returncode == 0 and [complex(row["real"], row["imag"]) for row in rows] == expected.tolist()
 
 
+@pytest.mark.slow
 def test_killed_and_interrupted_runs_resume(command):
     start, path, expected = command
     kept = b""
@@ -194,6 +197,7 @@ def test_killed_and_interrupted_runs_resume(command):
     assert len(path.read_bytes().partition(b"\n")[2]) == 4096 * RECORD_BYTES  # No task was recorded twice.
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_the_checkpoint_usable(command):
     start, path, expected = command
     process = start(preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000)))

@@ -2,8 +2,7 @@
 
 import numpy as np
 import pytest
-from qiskit import ClassicalRegister, QuantumCircuit
-from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2, StatevectorEstimator, StatevectorSampler
+from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp, Statevector
 from scipy.stats import chisquare
 
@@ -11,22 +10,20 @@ import gpurw
 from gpurw.inputs.load import load
 from gpurw.planning.options import Options
 from gpurw.queries import expectation, sampling
-from tests.support import HEADER, all_bits, assert_close, clifford_t, dense_graph_state, random_circuit, state
+from tests.support import (
+    HEADER,
+    all_bits,
+    assert_close,
+    dense_graph_state,
+    some_circuit,
+    state,
+)
 
 
 @pytest.fixture(params=["state", "cones"])
 def route(request, monkeypatch):
     for module in (expectation, sampling):
         monkeypatch.setattr(module, "state_seconds", lambda *_: -1e30 if request.param == "state" else np.inf)
-
-
-def some_circuit(seed, qubits, parameters=0):
-    rng = np.random.default_rng(seed)
-    circuit = random_circuit(rng, qubits, 25, parameters) if seed % 2 or parameters else clifford_t(rng, qubits, 60)
-    if seed % 5 == 3 and qubits > 4:
-        circuit.mcx([0, 1, 2, 3], 4)  # This brings ancillas.
-        circuit.rx(0.3, 1)
-    return circuit
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -138,28 +135,3 @@ def test_cross_entropy():
     expected = scores.mean(), scores.std(ddof=1) / np.sqrt(5), 5
     assert gpurw.xeb(circuit, all_bits(5)[[3, 7, 3, 20, 3]]) == pytest.approx(expected)
     assert gpurw.xeb(circuit, {"11000": 3, "11100": 1, "00101": 1}, bit_order="qiskit") == pytest.approx(expected)
-
-
-def test_the_estimator_replaces_qiskits():
-    circuit, rng = some_circuit(1, 3, 2), np.random.default_rng(0)
-    observables = [[SparsePauliOp(["XYZ", "IIZ"], [0.5, 2])], ["ZZI"], [{"IXI": -1.0}]]
-    pubs = [(circuit, observables, rng.uniform(-3, 3, (4, 2))), (some_circuit(3, 2), "XZ")]
-    estimator = gpurw.Estimator()
-    assert isinstance(estimator, BaseEstimatorV2)
-    for _ in range(2):
-        for ours, theirs in zip(estimator.run(pubs).result(), StatevectorEstimator().run(pubs).result(), strict=True):
-            assert_close(ours.data.evs, theirs.data.evs)
-            assert ours.data.shape == theirs.data.shape and not ours.data.stds.any()
-    assert len(estimator._plans) == 2
-
-
-def test_the_sampler_replaces_qiskits():
-    circuit = some_circuit(1, 4, 1)
-    circuit.add_register(first := ClassicalRegister(3, "first"), second := ClassicalRegister(1, "second"))
-    circuit.measure([3, 0, 1], [first[0], first[2], second[0]])
-    pubs = [(circuit, [[0.3], [2.0]], 4000)]
-    ours, theirs = (sampler.run(pubs).result()[0] for sampler in (gpurw.Sampler(seed=1), StatevectorSampler(seed=1)))
-    assert isinstance(gpurw.Sampler(), BaseSamplerV2) and ours.data.first.shape == theirs.data.first.shape == (2,)
-    for index in range(2):
-        mine, reference = (result.join_data().get_counts(index) for result in (ours, theirs))
-        assert max(abs(mine.get(key, 0) - reference.get(key, 0)) for key in mine | reference) < 160

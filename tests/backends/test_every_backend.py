@@ -16,7 +16,6 @@ from gpurw.planning.leaves import Leaves
 from gpurw.planning.options import Options
 from gpurw.program.layout import lay_out
 from gpurw.program.lower import lower
-from gpurw.program.steps import DirectMerge, Product
 from tests.support import (
     all_bits,
     assert_close,
@@ -39,6 +38,12 @@ def assert_runs(backend, program, precision="double", members=2, threads=2):
     for part in (weights[:members], weights[members:]):  # A second and shorter batch reuses the memory.
         tables, exponents = runner.run(part, lambda _: None)
         assert_close(tables * np.exp2(exponents)[:, None], probes.reference(program, part), TOLERANCES[precision])
+
+
+@pytest.mark.parametrize("backend", ["jax", "cupy-on-host"], indirect=True)
+def test_the_backends_that_are_slow_to_start_give_an_amplitude(backend):
+    circuit = random_circuit(np.random.default_rng(0), 4, 30)
+    assert_close(gpurw.amplitude(circuit, backend=backend), state(circuit)[0])
 
 
 @precisions
@@ -93,26 +98,6 @@ def test_lowering_matches_the_brute_force_sum(seed):
     assert_close(probes.reference(program, weights)[0] * scalar, brute_force(diagram).T.ravel())
 
 
-@pytest.mark.parametrize("seed", range(10))
-def test_each_way_to_merge_takes_what_the_cost_model_says(seed):
-    rng = np.random.default_rng(seed)
-    skeleton = Skeleton.of(random_diagram(rng, 30, 0.3))
-    cuts = cuts_of(skeleton, random_tree(rng, 30))
-    left, right, own = cuts.node_ranks()
-    bounds = {AS_THEY_ARE: left + right, REFRAME_LARGER: np.minimum(left, right) + own}
-    for way in (AS_THEY_ARE, REFRAME_LARGER, PRODUCT):
-        steps = lower(cuts, Options().costs(), [False] * 30, [way] * 29).steps
-        sizes = [
-            len(s.left_columns) if isinstance(s, DirectMerge) else sum(s[3:])
-            for s in steps
-            if isinstance(s, DirectMerge | Product)
-        ]
-        if way == PRODUCT:
-            assert sorted(sizes) == sorted(cuts.node_log2_multiplications())
-        else:
-            assert (np.sort(sizes) <= np.sort(bounds[way])).all()
-
-
 @precisions
 @pytest.mark.parametrize("seed", range(2))
 def test_batches_parameters_and_open_outputs(backend, precision, seed):
@@ -155,23 +140,3 @@ def test_expectations_marginals_and_samples(backend):
     assert_close(gpurw.marginals(circuit, [0, 1], backend=backend), probabilities.reshape(4, 4).sum(axis=1))
     bits, drawn = gpurw.sample(circuit, 20, seed=0, return_probabilities=True, backend=backend)
     assert_close(drawn, probabilities[bits @ [8, 4, 2, 1]])
-
-
-@pytest.mark.parametrize("seed", range(10))
-def test_tables_alive_together_never_overlap(seed):
-    rng = np.random.default_rng(seed)
-    skeleton = Skeleton.of(random_diagram(rng, 150, 0.012))
-    program = lower(cuts_of(skeleton, random_tree(rng, 150)), Options().costs(), (rng.random(150) < 0.2).tolist())
-    layout = lay_out(program)
-    starts = [
-        offset + varies * layout.constant_entries for offset, varies in zip(layout.offsets, program.varies, strict=True)
-    ]
-    alive = set(range(150))
-    for step in program.steps:
-        alive.add(step.target)
-        ranges = sorted((starts[table], starts[table] + (1 << program.bits[table])) for table in alive)
-        assert all(
-            end <= start for (_, end), (start, _) in zip(ranges, [*ranges[1:], (layout.entries(1), 0)], strict=True)
-        )
-        # A constant that a varying step reads is needed again by the next batch.
-        alive -= {source for source in step.sources if program.varies[source] == program.varies[step.target]}

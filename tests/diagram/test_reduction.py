@@ -130,6 +130,7 @@ def test_a_deep_circuit_followed_by_its_inverse_leaves_nothing():
 
 
 @pytest.mark.parametrize("strategy", ["auto", "rw-flow"])
+@pytest.mark.slow
 def test_a_deep_circuit_stays_sparse_and_right(strategy):
     circuit = clifford_t(np.random.default_rng(1), 6, 20000)
     diagram = to_diagram(load(circuit))

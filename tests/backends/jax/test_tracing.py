@@ -30,6 +30,7 @@ def parameter_shift(function, theta):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_gradients_match_the_parameter_shift_rule(seed):
     rng = np.random.default_rng(seed)
     qubits = 3 + 3 * seed
@@ -62,6 +63,7 @@ def test_shared_parameters_expressions_controls_and_the_global_phase():
             assert_close(derivative(theta, direction), expected, 1e-7)
 
 
+@pytest.mark.slow
 def test_jit_vmap_and_hessian_over_bits_and_angles():
     rng = np.random.default_rng(0)
     circuit = each_angle_once(rng, 3, 4)
@@ -78,6 +80,7 @@ def test_jit_vmap_and_hessian_over_bits_and_angles():
     assert "callback" not in str(jax.make_jaxpr(lambda theta: probability(theta, "jax"))(thetas[0]))
 
 
+@pytest.mark.slow
 def test_gradients_are_finite_where_the_amplitude_is_zero():
     circuit, theta = QuantumCircuit(3), ParameterVector("θ", 2)
     circuit.ry(theta[0], 0)
@@ -93,6 +96,7 @@ def test_gradients_are_finite_where_the_amplitude_is_zero():
     assert plan.log_probabilities("001", parameters=jnp.zeros(2)) == -np.inf
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_log_probability_that_underflows():
     circuit, theta = QuantumCircuit(600), ParameterVector("θ", 1)
     circuit.rx(theta[0], range(600))
@@ -102,6 +106,7 @@ def test_the_gradient_of_a_log_probability_that_underflows():
     assert_close(gradient, [600 / np.tan(0.05)])
 
 
+@pytest.mark.slow
 def test_gradients_through_slices_and_chunks():
     rng = np.random.default_rng(1)
     circuit, theta = dense_graph_state(rng, 30), ParameterVector("θ", 2)
@@ -130,6 +135,7 @@ def test_gradients_of_expectations(qubits):
     assert_close(gradient, parameter_shift(energy, theta), 1e-8)
 
 
+@pytest.mark.slow
 def test_merges_before_and_after_large_steps_are_scanned():
     circuit = random_circuit(np.random.default_rng(0), 14, 500)
     plan = gpurw.plan(circuit, backend="jax", strategy="rw-greedy-linear")

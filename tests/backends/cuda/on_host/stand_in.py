@@ -13,9 +13,9 @@ from unittest import mock
 
 import numpy as np
 
-from tests.cuda_host import host
+from tests.backends.cuda.on_host import host
 
-_PARAMETER_TYPES = {"Word*": np.int64, "int*": np.int32, "Word": np.int64}
+_PARAMETER_TYPES = {"TableRow*": np.int64, "Word*": np.int64, "int*": np.int32, "Word": np.int64}
 _DEFAULT_SHARED_BYTES, _MOST_SHARED_BYTES = 48 << 10, 64 << 10
 
 

@@ -1,4 +1,4 @@
-"""What can be proved of the CUDA backend without a GPU, beyond the suite in test_backends.py."""
+"""What can be proved of the CUDA backend without a GPU, beyond the suite in test_every_backend.py."""
 
 import inspect
 import io
@@ -13,10 +13,10 @@ from gpurw.backends import probes
 from gpurw.backends.cuda import runner as cuda_runner
 from gpurw.backends.registry import BACKENDS
 from gpurw.program.passes import split_into_passes
-from tests.cuda_host import stand_in
-from tests.cuda_host.host import KERNELS, KernelFault
+from tests.backends.cuda.on_host import stand_in
+from tests.backends.cuda.on_host.host import KERNELS, KernelFault
+from tests.backends.test_every_backend import assert_runs, precisions
 from tests.support import HEADER, dense_graph_state
-from tests.test_backends import assert_runs, precisions
 
 BELL = HEADER + "qreg q[2]; h q[0]; t q[0]; h q[0]; cx q[0], q[1];"
 BARRIERS = re.findall(r"__syncthreads\(\); +// .*", cuda_runner.kernel_source())
@@ -46,6 +46,7 @@ def real_cupy():
 
 @precisions
 @pytest.mark.parametrize("sanitizer", ["address", "thread"])
+@pytest.mark.slow
 def test_the_kernels_are_clean_under_sanitizers(few_blocks, sanitizer, precision):
     with stand_in.installed(mode=sanitizer):
         assert_runs("cupy", every_path(), precision, members=1)
@@ -56,6 +57,7 @@ def test_every_barrier_is_listed():
 
 
 @pytest.mark.parametrize("barrier", BARRIERS)
+@pytest.mark.slow
 def test_removing_any_barrier_is_a_race(few_blocks, barrier):
     with stand_in.installed(mode="thread", edit=lambda source: source.replace(barrier, "")):  # noqa: SIM117
         with pytest.raises(KernelFault, match="data race"):
@@ -71,12 +73,14 @@ def test_removing_any_barrier_is_a_race(few_blocks, barrier):
         ("SCALE_BIAS - scale", "scale - SCALE_BIAS"),
     ],
 )
+@pytest.mark.slow
 def test_flipping_a_sign_gives_a_wrong_result(few_blocks, right, wrong):
     assert right in cuda_runner.kernel_source()
     with stand_in.installed(edit=lambda source: source.replace(right, wrong)), pytest.raises(AssertionError):
         assert_runs("cupy", every_path(), members=1)
 
 
+@pytest.mark.slow
 def test_an_index_past_the_tile_is_caught(few_blocks, monkeypatch):
     builder = probes.RandomProgram(np.random.default_rng(0), 8)
     builder.frame_change(builder.table(6), 2)
@@ -87,11 +91,13 @@ def test_an_index_past_the_tile_is_caught(few_blocks, monkeypatch):
         assert_runs("cupy", builder.program(), members=1)
 
 
+@pytest.mark.slow
 def test_more_members_than_blocks(few_blocks, host_cupy):
     assert_runs("cupy", every_path(), members=5)
 
 
 @precisions
+@pytest.mark.slow
 def test_large_frame_changes_use_every_byte_of_their_sectors(compiler, precision):
     with stand_in.installed(mode="sectors") as cupy:
         assert_runs("cupy", every_path(), precision, members=1)
@@ -128,6 +134,7 @@ def test_nvrtc_compiles_without_spills(real_cupy, architecture, dtype):
         assert threads <= 1024 and threads * int(re.search(r"Used (\d+) registers", reports[name])[1]) <= 1 << 16
 
 
+@pytest.mark.slow
 def test_launch_arguments_have_the_widths_that_the_device_code_reads(real_cupy, compiler):
     program = real_cupy.cuda.compiler._NVRTCProgram(cuda_runner.kernel_source(), "kernels.cu", method="ptx")
     ptx = program.compile((*cuda_runner.compiler_options(np.complex128), "-arch=compute_75"))[0].decode()
@@ -174,6 +181,7 @@ def test_the_stand_in_offers_only_what_cupy_does(real_cupy):
     assert real_cupy.matmul._supports_out and real_cupy.matmul._supports_batched  # so `out=` makes no copy
 
 
+@pytest.mark.slow
 def test_a_run_allocates_its_peak_once_and_waits_only_at_the_end(host_cupy, monkeypatch):
     plan = gpurw.plan(dense_graph_state(np.random.default_rng(0), 42), backend="numpy", search_time=0.05)
     plan = plan._as_run(np.zeros((1, 42), np.uint8), "gpurw", plan._options.updated({"backend": "cupy"}))
@@ -218,6 +226,7 @@ def test_a_missing_driver_is_named(real_cupy):
         gpurw.amplitude(BELL, backend="cupy")
 
 
+@pytest.mark.slow
 def test_doctor_passes_a_good_backend_and_fails_a_wrong_one(compiler, cli, monkeypatch):
     monkeypatch.delitem(BACKENDS, "jax")
     for backend in BACKENDS.values():

@@ -41,6 +41,7 @@ def test_inputs_that_have_broken_other_simulators(body, bits, expected):
     assert gpurw.amplitude(HEADER + body, bits) == pytest.approx(expected, rel=1e-13, abs=0)
 
 
+@pytest.mark.slow
 def test_a_million_tiny_angles_add_up():
     levels = "".join(f"gate g{i + 1} q {{ {f'g{i} q; ' * 10}}}\n" for i in range(3))
     text = HEADER + f"gate g0 q {{ {'rz(1e-9) q; ' * 1000}}}\n{levels}qreg q[1]; h q; g3 q; h q;"
