@@ -3,6 +3,7 @@
 BLAS is held to one thread and its products are split among ours, since two pools would compete for the cores.
 """
 
+import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -68,13 +69,18 @@ class _Team:
 
     def __init__(self, threads: int) -> None:
         self.threads = threads
-        self._helpers = ThreadPoolExecutor(threads - 1, "gpurw") if threads > 1 else None
+        self._pools: dict[int, ThreadPoolExecutor] = {}  # by process, since a forked child inherits no threads
+
+    def _helpers(self) -> ThreadPoolExecutor:
+        if os.getpid() not in self._pools:
+            self._pools[os.getpid()] = ThreadPoolExecutor(self.threads - 1, "gpurw")
+        return self._pools[os.getpid()]
 
     def parts_for(self, work: int) -> int:
         return max(1, min(self.threads, 2 * work // _LEAST_SHARED_WORK))
 
     def share(self, task: Callable[[int, int], None], parts: int) -> None:
-        futures = [self._helpers.submit(task, part, parts) for part in range(1, parts)] if self._helpers else []
+        futures = [self._helpers().submit(task, part, parts) for part in range(1, parts)]
         try:
             task(0, parts)
         finally:
@@ -153,6 +159,19 @@ def _blas() -> Any:
 
 _blas_lock = threading.Lock()
 _blas_limits: list[Any] = []
+
+
+def _forget_other_threads() -> None:
+    """In a forked child, whose parent may have been in the middle of a run."""
+    global _blas_lock
+    _blas_lock = threading.Lock()
+    if _blas_limits:
+        _blas_limits[0].restore_original_limits()
+        _blas_limits.clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_other_threads)
 
 
 @contextmanager

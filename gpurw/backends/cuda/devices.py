@@ -3,11 +3,13 @@
 import warnings
 from typing import Any
 
+from gpurw.backends import forking
 from gpurw.errors import BackendError
 
 
 def require_cupy(device: int | None = None) -> Any:
     """The `cupy` module, once it is known that it has the device."""
+    forking.require_not_forked("CUDA")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Its advice on a missing toolkit would come before ours.
@@ -25,6 +27,7 @@ def require_cupy(device: int | None = None) -> Any:
             f"backend 'cupy' found no usable GPU ({first_line(error)}); install an NVIDIA driver for this CuPy's CUDA "
             "version and check nvidia-smi, or use backend 'numpy'"
         ) from None
+    forking.note_started("CUDA")
     if (device or 0) >= count:
         raise BackendError(
             f"there is no GPU {device or 0}: CUDA sees {count}, numbered from 0; 'gpurw doctor' lists them"

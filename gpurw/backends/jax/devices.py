@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from gpurw.backends import forking
 from gpurw.errors import BackendError
 
 
 def require_jax(precision: str = "single") -> Any:
     """The `jax` module, once it is known that it can work in this precision."""
+    forking.require_not_forked("JAX")
     try:
         import jax
     except ImportError:
@@ -18,6 +20,7 @@ def require_jax(precision: str = "single") -> Any:
             "double precision on JAX needs its x64 mode, which is off, and gpurw does not change JAX's settings. Set "
             "JAX_ENABLE_X64=1, call jax.config.update('jax_enable_x64', True), or ask for precision 'single'."
         )
+    forking.note_started("JAX")
     return jax
 
 
