@@ -13,6 +13,7 @@ BENCHMARKS = {
     "paper": "the operation counts of Kuyanov and Kissinger's experiments, as plots",
     "search": "plan quality for a fixed search time, and predicted against measured time",
     "reuse": "batches, further bitstrings, free output bits and a memory cap",
+    "reading": "OpenQASM 3 against OpenQASM 2",
     "scaling": "time and memory of reading and reducing, against circuit size",
     "gradients": "JAX compile time, value and gradient, beside quimb",
     "queries": "expectations and samples, beside quimb",

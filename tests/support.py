@@ -9,6 +9,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
 from qiskit.quantum_info import Statevector
 
+import gpurw
 from gpurw.diagram import weights
 from gpurw.diagram.diagram import freeze
 from gpurw.diagram.graph import Graph
@@ -42,6 +43,11 @@ def state(circuit, parameters=None):
     """Qiskit's state vector, in the order of `all_bits`."""
     circuit = circuit if parameters is None else circuit.assign_parameters(parameters)
     return Statevector(circuit).reverse_qargs().data
+
+
+def state_of(source, **parameters):
+    plan = gpurw.plan(source, evaluations=1)
+    return plan.amplitudes("*" * plan.qubits, parameters=parameters)
 
 
 def brute_force(diagram):

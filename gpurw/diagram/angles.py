@@ -75,9 +75,12 @@ Atom: TypeAlias = int | tuple[Any, ...]
 
 FUNCTIONS = {
     "sin": 1, "cos": 1, "tan": 1, "arcsin": 1, "arccos": 1, "arctan": 1, "exp": 1, "log": 1, "sqrt": 1,
-    "abs": 1, "sign": 1, "multiply": 2, "divide": 2, "power": 2,
+    "abs": 1, "sign": 1, "multiply": 2, "divide": 2, "power": 2, "mod": 2, "nearest": 2, "log1p": 1, "expm1": 1,
 }  # fmt: skip
-"""The functions that an atom may apply, under NumPy's names, with the number of operands of each."""
+"""The functions that an atom may apply, under NumPy's names, with the number of operands of each.
+
+`nearest` alone is ours: the multiple of its second operand that is nearest to its first.
+"""
 
 
 @dataclass(frozen=True)
@@ -141,12 +144,19 @@ def total(angles: list[Angle]) -> Angle:
     return FreeAngle(kept, math.fsum(constants)) if kept else math.fsum(constants)
 
 
+def evaluate(xp: Any, function: str, *operands: Any) -> Any:
+    """One of `FUNCTIONS` on arrays of the module `xp`."""
+    if function == "nearest":
+        return xp.rint(operands[0] / operands[1]) * operands[1]
+    return getattr(xp, function)(*operands)
+
+
 def apply(function: str, *operands: Angle) -> Angle:
     """One of `FUNCTIONS`, computed at once where no operand is free."""
     if any(isinstance(operand, FreeAngle) for operand in operands):
         return FreeAngle.of((function, *operands))
     with np.errstate(all="ignore"):  # NaN and infinity are refused where the angle is used.
-        return float(getattr(np, function)(*operands))
+        return float(evaluate(np, function, *operands))
 
 
 def substitute(angle: Angle, values: Mapping[int, Angle]) -> Angle:

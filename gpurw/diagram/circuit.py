@@ -1,16 +1,23 @@
-"""A unitary circuit as a flat list of five kinds of gate."""
+"""A circuit as a flat list of five kinds of gate, and Pauli faults.
+
+Measurements, resets, conditions and channels are all gates on further wires, the environment, which nobody reads or
+which hold classical bits.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from gpurw.diagram.angles import Angle, AngleSum, FreeAngle, quarter_turns, substitute, total
 from gpurw.gf2.pauli import Pauli, Tableau
 
-H, CZ, SWAP, S, RZ = range(5)
+H, CZ, SWAP, S, RZ, FAULT = range(6)
 
 Gate: TypeAlias = tuple[int, tuple[int, ...], Any]
-"""(kind, qubits, argument). S is diag(1, i^argument); RZ is exp(-i argument/2 Z...Z) on one or more qubits."""
+"""(kind, qubits, argument). S is diag(1, i^argument); RZ is exp(-i argument/2 Z...Z) on one or more qubits.
+
+The argument of FAULT is a `Fault`.
+"""
 
 _MOST_WIRES_TO_MERGE = 2048
 """Merging rotations takes a tableau, whose size is quadratic in the wires."""
@@ -18,17 +25,58 @@ _LOOK_BACK = 256
 """How many rotations back `merge_rotations` looks. It bounds the time; the graph's folds find the rest."""
 
 
+class Outcome(NamedTuple):
+    """A Pauli, as masks over a fault's qubits. `source` is the instruction that it came from, in `Circuit.noise`."""
+
+    x: int
+    z: int
+    probability: float
+    source: int
+
+
+class Fault(NamedTuple):
+    """At most one of the outcomes happens. If `chained`, each probability is given that no earlier one happened."""
+
+    outcomes: tuple[Outcome, ...]
+    chained: bool = False
+
+
+class Parity(NamedTuple):
+    """The sum of some wires' final values, plus 1 if `inverted`."""
+
+    wires: tuple[int, ...]
+    inverted: bool = False
+
+
+class ParameterNames(tuple[str, ...]):
+    """Names in another order than the one in which their file `declared` them."""
+
+    declared: tuple[str, ...]
+
+
 @dataclass(frozen=True)
 class Circuit:
-    """Gates on `wires` qubits that start in 0. The first `qubits` are the user's, the rest ancillas that end in 0."""
+    """Gates on `wires` that start in 0: the user's `qubits`, then the `environment`, then ancillas that end in 0."""
 
     qubits: int
     wires: int
     gates: Sequence[Gate]
     phase: Angle = 0.0
     parameters: tuple[str, ...] = ()
-    measured: dict[int, int] = field(default_factory=dict)  # classical bit -> the qubit finally measured into it
+    measured: dict[int, int] = field(default_factory=dict)  # classical bit -> the wire whose final value it holds
     classical_bits: int = 0
+    inverted: frozenset[int] = frozenset()  # the classical bits that hold the opposite, or with no wire, 1
+    environment: int = 0
+    not_unitary: str = ""  # where and why the circuit first ceases to be unitary
+    reset_first: frozenset[int] = frozenset()  # the qubits on which an initial state has no effect
+    noise: tuple[str, ...] = ()  # the place and name of each instruction that makes faults
+    detectors: tuple[Parity, ...] = ()
+    observables: tuple[Parity, ...] = ()
+
+    def record(self) -> list[Parity]:
+        """Each classical bit."""
+        wires = [(self.measured[bit],) if bit in self.measured else () for bit in range(self.classical_bits)]
+        return [Parity(on, bit in self.inverted) for bit, on in enumerate(wires)]
 
     def bound(self, values: Sequence[float]) -> "Circuit":
         """The circuit with numbers in place of its parameters."""
@@ -39,8 +87,8 @@ class Circuit:
     def couplings(self) -> dict[tuple[int, int], int]:
         """How many gates act on each pair of qubits."""
         counts: dict[tuple[int, int], int] = {}
-        for _, qubits, _ in self.gates:
-            for i in range(1, len(qubits)):
+        for kind, qubits, _ in self.gates:
+            for i in range(1, len(qubits) if kind != FAULT else 0):
                 pair = (qubits[i - 1], qubits[i])
                 counts[pair] = counts.get(pair, 0) + 1
         return counts
@@ -63,7 +111,7 @@ def apply_clifford(tableau: Tableau, gate: Gate) -> None:
         tableau.cz(*qubits)
     elif kind == SWAP:
         tableau.swap(*qubits)
-    else:
+    elif kind != FAULT:
         tableau.rotate(qubits, argument if kind == S else quarter_turns(argument) or 0)
 
 

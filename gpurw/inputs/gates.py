@@ -18,7 +18,7 @@ class Rule(NamedTuple):
     emit: Callable[..., None]
 
 
-def eigenphase(pauli: str, angle: float) -> Rule:
+def eigenphase(pauli: str, angle: Angle) -> Rule:
     """e^(i angle) on the -1 eigenstate of a Pauli."""
 
     def emit(emitter: Emitter, qubits: tuple[int, ...]) -> None:
@@ -47,11 +47,16 @@ def _hadamard(emitter: Emitter, qubits: tuple[int, ...]) -> None:
     if not emitter.controls:
         emitter.hadamard(*qubits)
         return
-    controls, emitter.controls = emitter.controls, ()
-    emitter.rotate_about("Y", qubits, -PI / 4)
-    emitter.phase(controls + qubits, PI)
-    emitter.rotate_about("Y", qubits, PI / 4)
-    emitter.controls = controls
+    hadamard_power(emitter, qubits, PI)
+
+
+def hadamard_power(emitter: Emitter, qubits: tuple[int, ...], angle: Angle) -> None:
+    """e^(i angle) on the -1 eigenstate of H."""
+    with emitter.uncontrolled():
+        emitter.rotate_about("Y", qubits, -PI / 4)
+    emitter.phase(qubits, angle)
+    with emitter.uncontrolled():
+        emitter.rotate_about("Y", qubits, PI / 4)
 
 
 def _u(emitter: Emitter, qubits: tuple[int, ...], theta: Angle, phi: Angle, lam: Angle, gamma: Angle = 0.0) -> None:
@@ -71,6 +76,17 @@ def _iswap(emitter: Emitter, qubits: tuple[int, ...]) -> None:
     emitter.swap(*qubits)
     emitter.phase((), PI / 4)
     emitter.rotate(qubits, PI / 2)
+
+
+def exchange(emitter: Emitter, qubits: tuple[int, ...], angle: Angle) -> None:
+    """exp(-i angle/2 (XX + YY))."""
+    emitter.rotate_about("XX", qubits, angle)
+    emitter.rotate_about("YY", qubits, angle)
+
+
+def fsim(emitter: Emitter, qubits: tuple[int, ...], theta: Angle, phi: Angle) -> None:
+    exchange(emitter, qubits, theta)
+    emitter.phase(qubits, -phi)
 
 
 GATES = {

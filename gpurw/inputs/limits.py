@@ -6,6 +6,7 @@ MAX_QUBITS = 1_000_000
 MAX_GATES = 10_000_000
 MAX_FILE_BYTES = 1 << 30
 MAX_MATRIX_QUBITS = 9
+MAX_CHANNEL_QUBITS = 4
 MAX_OPERATORS = 2000
 """In a statement of an OpenQASM 2 gate definition. Qiskit evaluates those recursively, and a long chain crashes it."""
 
@@ -25,6 +26,11 @@ def check_matrix(name: str, qubits: int) -> None:
         raise InputError(
             f"'{name}' needs a dense matrix on {qubits} qubits, past the limit of {MAX_MATRIX_QUBITS}; decompose it"
         )
+
+
+def check_channel(name: str, qubits: int) -> None:
+    if qubits > MAX_CHANNEL_QUBITS:
+        raise InputError(f"'{name}' is a channel on {qubits} qubits, past the limit of {MAX_CHANNEL_QUBITS}")
 
 
 def check_operators(statement: str) -> None:

@@ -67,13 +67,13 @@ def apply_power(emitter: Emitter, name: str, circuit: Circuit, power: float, qub
     from scipy.linalg import schur
 
     limits.check_matrix(name, circuit.wires)
-    triangle, basis = schur(_matrix_of(name, circuit), output="complex")
+    triangle, basis = schur(matrix_of(name, circuit), output="complex")
     angles = np.angle(triangle.diagonal())
     angles[angles < 1e-12 - np.pi] += 2 * np.pi
     apply_matrix(emitter, name, (basis * np.exp(1j * power * angles)) @ basis.conj().T, qubits)
 
 
-def _matrix_of(name: str, circuit: Circuit) -> Matrix:
+def matrix_of(name: str, circuit: Circuit) -> Matrix:
     if isinstance(circuit.phase, FreeAngle) or any(isinstance(gate[2], FreeAngle) for gate in circuit.gates):
         raise InputError(f"a fractional power of '{name}' needs numbers for its angles, and one is free")
     index, size = np.arange(1 << circuit.wires), 1 << circuit.qubits

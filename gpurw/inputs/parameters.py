@@ -1,10 +1,12 @@
 """The values that a user gives for parameters, as an array of NumPy or of JAX."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from gpurw.diagram.circuit import ParameterNames
 from gpurw.errors import InputError
 
 
@@ -12,6 +14,12 @@ def parameter_array(xp: Any, names: Sequence[str], values: Any) -> Any:
     """Shape (..., len(names)), from such an array or from a mapping by name, Parameter or ParameterVector."""
     if values is None:
         values = {}
+    if isinstance(names, ParameterNames) and not isinstance(values, Mapping):
+        warnings.warn(
+            f"an array of values follows the inputs ordered by name ({_listed(names)}), and the file declares them in "
+            f"another order ({_listed(names.declared)}); a mapping by name leaves no doubt",
+            stacklevel=4,
+        )
     if isinstance(values, Mapping):
         by_name: dict[str, Any] = {}
         vectors = {name.rpartition("[")[0] for name in names if name.endswith("]")}.difference(names)

@@ -1,4 +1,4 @@
-"""PyZX circuits, and the .qc, .tfc and Quipper files that PyZX parses, with PyZX's gate matrices."""
+"""PyZX circuits, and the .qc and .tfc files that PyZX parses, with PyZX's gate matrices."""
 
 import math
 import re
@@ -11,7 +11,7 @@ from pyzx.circuit import gates as zx
 from gpurw.diagram.circuit import Circuit
 from gpurw.errors import InputError
 from gpurw.inputs import limits, matrices
-from gpurw.inputs.emitter import CONDITIONAL, Emitter
+from gpurw.inputs.emitter import Emitter
 from gpurw.inputs.gates import apply_gate, eigenphase
 
 _SAME_AS_QISKIT = {zx.HAD: "h", zx.CNOT: "cx", zx.CZ: "cz", zx.SWAP: "swap", zx.CCZ: "ccz", zx.Tofolli: "ccx"}
@@ -26,24 +26,27 @@ def radians(phase: Any) -> float:
 
 
 def from_pyzx(circuit: Any, name: str = "the PyZX circuit") -> Circuit:
-    emitter = Emitter()
+    position = 0
+    emitter = Emitter(place=lambda: f"{name}, gate {position}")
     limits.check_qubits(circuit.qubits)
     measured: list[int] = []
     for position, gate in enumerate(circuit.gates):
         try:
-            _apply(emitter, gate, circuit.qubits, measured)
+            apply_pyzx_gate(emitter, gate, circuit.qubits, measured)
         except InputError as error:
             raise InputError(f"{name}, gate {position}: {error}") from None
     return emitter.circuit(circuit.qubits, classical_bits=len(measured))
 
 
-def _apply(emitter: Emitter, gate: Any, count: int, measured: list[int]) -> None:
+def apply_pyzx_gate(emitter: Emitter, gate: Any, count: int, measured: list[int]) -> None:
     acting = gate.inner_gate if isinstance(gate, zx.ConditionalGate) else gate
     named = [getattr(acting, role) for role in ("control", "ctrl1", "ctrl2", "target") if hasattr(acting, role)]
     qubits = tuple(getattr(acting, "targets", named))
     emitter.count()
     if isinstance(gate, zx.ConditionalGate):
-        raise emitter.refusal(acting.name, qubits, CONDITIONAL)
+        raise emitter.refusal(
+            acting.name, qubits, "is under a classical condition, which gpurw reads from OpenQASM but not PyZX"
+        )
     if isinstance(gate, zx.InitAncilla | zx.PostSelect | zx.DiscardBit):
         raise emitter.refusal(gate.name, qubits, "is not unitary; pass circuit.to_graph() to evaluate the diagram")
     if not all(0 <= qubit < count for qubit in qubits) or len(set(qubits)) < len(qubits):
@@ -65,7 +68,7 @@ def _apply(emitter: Emitter, gate: Any, count: int, measured: list[int]) -> None
         emitter.phase((), radians(gate.phase) / 2)
     elif [type(part) for part in gate.to_basic_gates()] != [type(gate)]:
         for part in gate.to_basic_gates():
-            _apply(emitter, part, count, measured)
+            apply_pyzx_gate(emitter, part, count, measured)
     else:
         alone = pyzx.Circuit(len(qubits))
         alone.add_gate(gate.reposition({qubit: i for i, qubit in enumerate(qubits)}))
@@ -84,28 +87,25 @@ def parsed_by_pyzx(parse: Callable[[str], Any], text: str, name: str, kind: str)
 
 def from_qc(text: str, name: str) -> Circuit:
     lines = [line for line in (" ".join(line.partition("#")[0].split()) for line in text.split("\n")) if line]
-    text = "\n".join(lines)
+    # Z under any controls is its own inverse.
+    text = re.sub(r"(?im)^zd ", "Z ", "\n".join(lines))
     # PyZX reads from the first "BEGIN" to the first "END", wherever they stand, and would drop gates without a word.
     if "BEGIN" not in lines or lines[-1] != "END" or text.count("BEGIN") > 1 or text.count("END") > 1:
         raise InputError(f"{name} must have its gates between one BEGIN line and a last END line, and no subcircuits")
+    ones = "".join(f"X {wire}\n" for wire in _constant_ones(lines[: lines.index("BEGIN")], name))
+    text = text.replace("BEGIN\n", "BEGIN\n" + ones)
     return from_pyzx(parsed_by_pyzx(pyzx.Circuit.from_qc, text, name, ".qc or .tfc"), name)
 
 
-def from_quipper(text: str, name: str) -> Circuit:
-    numbered = [(number, " ".join(line.split())) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
-    # PyZX skips what it takes for the last line, and any measurement, end of a wire, or inverse of a rotation.
-    if not numbered or not numbered[-1][1].startswith("Outputs:"):
-        raise InputError(f"{name} must end with its 'Outputs:' line; subroutines are not supported")
-    ended: set[str] = set()
-    for number, line in numbered:
-        wires = set(re.findall(r"[(+,-]\s*(\d+)", line.partition("]")[2] if line.startswith(("QGate", "QRot")) else ""))
-        if line.startswith(("QMeas", "QDiscard")):
-            ended.update(re.findall(r"\d+", line))
-        elif used := ended & (set(re.findall(r"\((\d+)", line)) if line.startswith("QInit") else wires):
-            raise InputError(
-                f"{name}:{number}: qubit {min(used)} is used after a measurement of it, so the circuit is not unitary"
-            )
-        elif line.startswith("QRot") and "]*" in line:
-            raise InputError(f"{name}:{number}: an inverted QRot is not supported; negate its angle instead")
-    circuit = parsed_by_pyzx(pyzx.Circuit.from_quipper, "\n".join(line for _, line in numbered), name, "Quipper")
-    return from_pyzx(circuit, name)
+def _constant_ones(header: list[str], name: str) -> list[str]:
+    """The line `.c` gives the starting values of the wires that are no inputs. PyZX passes over it."""
+    fields: dict[str, list[str]] = {".v": [], ".i": [], ".c": []}
+    for line in header:
+        key, *words = line.replace(",", " ").split() or [line]
+        fields.setdefault(key, []).extend(words)
+    others = [wire for wire in fields[".v"] if wire not in fields[".i"]]
+    if set(fields[".c"]) <= {"0"}:
+        return []
+    if len(fields[".c"]) != len(others) or not set(fields[".c"]) <= {"0", "1"}:
+        raise InputError(f"{name}: the line '.c' must give 0 or 1 for each of the {len(others)} wires that '.i' omits")
+    return [wire for wire, value in zip(others, fields[".c"], strict=True) if value == "1"]

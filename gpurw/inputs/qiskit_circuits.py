@@ -1,44 +1,50 @@
 """Qiskit circuits into gates."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import Any, TypeAlias
 
 import numpy as np
 from qiskit import circuit as qc
+from qiskit.circuit import library
 from qiskit.exceptions import QiskitError
+from qiskit.quantum_info import SparseObservable, SparsePauliOp
 
 from gpurw.diagram.circuit import Circuit
 from gpurw.errors import InputError
 from gpurw.inputs import limits, matrices
-from gpurw.inputs.emitter import CONDITIONAL, OPAQUE, Emitter
+from gpurw.inputs.emitter import OPAQUE, UNBOUNDED, Emitter
 from gpurw.inputs.gates import GATES, apply_gate
+from gpurw.inputs.logic import branch
 from gpurw.inputs.nesting import Work, run_nested
+from gpurw.inputs.noise_models import NoiseModel, apply_channel, apply_error, is_channel
 from gpurw.inputs.qiskit_angles import AngleReader
+from gpurw.inputs.qiskit_conditions import Conditions
 
 Wires: TypeAlias = tuple[int, ...]
 
 
 def from_qiskit(
-    circuit: Any, locate: Callable[[int], str] = "instruction {}".format, *, counted: bool = False
-) -> Circuit:
+    circuit: Any, noise: NoiseModel | None = None, locate: Callable[[int], str] = "instruction {}".format,
+    *, counted: bool = False,
+) -> Circuit:  # fmt: skip
     """`locate` says where an instruction, given by its index, came from. `counted` skips the check of the size."""
     limits.check_qubits(circuit.num_qubits)
     if not counted:
         _check_size(circuit)
+    circuit = noise.with_delay_noise(circuit) if noise else circuit
 
     def qubit_name(index: int) -> str:
-        registers = circuit.find_bit(circuit.qubits[index]).registers
+        registers = circuit.find_bit(circuit.qubits[index]).registers if index >= 0 else ()
         return f"{registers[0][0].name}[{registers[0][1]}]" if registers else f"qubit {index}"
 
-    walker = _Walker(Emitter(qubit_name), AngleReader(circuit.parameters))
+    walker: _Walker = _Walker(Emitter(qubit_name, lambda: locate(walker.position)), AngleReader(circuit.parameters))
+    wires = tuple(range(circuit.num_qubits)), tuple(range(circuit.num_clbits))
     try:
-        run_nested(
-            walker.circuit(circuit, tuple(range(circuit.num_qubits)), tuple(range(circuit.num_clbits)), top=True)
-        )
-    except (InputError, QiskitError, ArithmeticError, ValueError) as error:
+        run_nested(walker.circuit(circuit, *wires, noise, top=True))
+    except (InputError, QiskitError, ArithmeticError, ValueError, RecursionError) as error:
         raise InputError(f"{locate(walker.position)}: {getattr(error, 'message', error)}") from None
-    return walker.emitter.circuit(circuit.num_qubits, [p.name for p in circuit.parameters], circuit.num_clbits)
+    return walker.emitter.circuit(circuit.num_qubits, tuple(p.name for p in circuit.parameters), circuit.num_clbits)
 
 
 def _check_size(circuit: Any) -> None:
@@ -64,7 +70,9 @@ class _Walker:
         self.emitter, self.angle = emitter, angle
         self.position = 0
 
-    def circuit(self, circuit: Any, qubits: Wires, clbits: Wires, *, top: bool = False) -> Work:
+    def circuit(
+        self, circuit: Any, qubits: Wires, clbits: Wires, noise: NoiseModel | None = None, *, top: bool = False
+    ) -> Work:
         emitter = self.emitter
         emitter.count(len(circuit.data))
         emitter.phase((), self.angle(circuit.global_phase))
@@ -73,23 +81,35 @@ class _Walker:
             if top:
                 self.position = position
             on, name = tuple(map(wire, instruction.qubits)), instruction.name
+            error = noise.error_of(instruction.label or name, on) if noise else None
             if name in GATES and instruction.is_standard_gate():
                 emitter.use(name, on)
                 apply_gate(emitter, name, on, [self.angle(value) for value in instruction.params])
+            elif noise and name == "measure":
+                noise.measure(emitter, on[0], wire(instruction.clbits[0]))
+                continue
             else:
-                yield self.operation(instruction.operation, on, tuple(map(wire, instruction.clbits)))
+                bits = tuple(map(wire, instruction.clbits))
+                if instruction.is_control_flow():
+                    yield self._control_flow(instruction.operation, on, bits, Conditions(emitter, wire), noise)
+                elif isinstance(instruction.operation, qc.Store):
+                    Conditions(emitter, wire).store(instruction.operation)
+                else:
+                    yield self.operation(instruction.operation, on, bits, noise if error is None else None)
+            if error is not None:
+                apply_error(emitter, name, error, on)
 
-    def operation(self, operation: Any, qubits: Wires, clbits: Wires = ()) -> Work:
+    def operation(self, operation: Any, qubits: Wires, clbits: Wires = (), noise: NoiseModel | None = None) -> Work:
+        """`noise` is for the instructions of the operation's definition."""
         emitter, name = self.emitter, operation.name
-        if isinstance(operation, qc.Barrier | qc.Delay):
+        if isinstance(operation, qc.Barrier | qc.Delay) or _only_saves(operation):
             return
         if isinstance(operation, qc.Measure):
             emitter.measure(qubits[0], clbits[0])
         elif isinstance(operation, qc.Reset):
             emitter.reset(qubits[0])
-        elif isinstance(operation, qc.ControlFlowOp):
-            for body in self._blocks(operation, qubits):
-                yield self.circuit(body, qubits, clbits)
+        elif is_channel(operation):
+            apply_channel(emitter, operation, qubits, clbits)
         elif isinstance(operation, qc.AnnotatedOperation):
             yield self._modified(operation.base_op, operation.modifiers, qubits)
         elif name in GATES and qc.CircuitInstruction(operation).is_standard_gate():
@@ -105,7 +125,7 @@ class _Walker:
         elif getattr(operation, "definition", None) is not None:
             if isinstance(operation, qc.Gate):
                 emitter.use(name, qubits)
-            yield self.circuit(operation.definition, qubits, clbits)
+            yield self.circuit(operation.definition, qubits, clbits, noise)
         elif hasattr(operation, "to_circuit"):
             yield self.circuit(operation.to_circuit(), qubits, clbits)
         elif hasattr(operation, "__array__"):
@@ -113,28 +133,40 @@ class _Walker:
             self.matrix(operation, qubits)
         else:
             raise emitter.refusal(
-                name, qubits, OPAQUE if isinstance(operation, qc.Gate) else "is not a unitary operation"
+                name, qubits, OPAQUE if isinstance(operation, qc.Gate) else "is an instruction that gpurw does not know"
             )
 
-    def _blocks(self, operation: Any, qubits: Wires) -> Iterator[Any]:
+    def _control_flow(
+        self, operation: Any, qubits: Wires, clbits: Wires, conditions: Conditions, noise: NoiseModel | None
+    ) -> Work:
         if isinstance(operation, qc.BoxOp):
-            yield operation.body
+            for annotation in getattr(operation, "annotations", ()):
+                reason = f"has the annotation {type(annotation).__name__}, whose effect gpurw does not know"
+                raise self.emitter.refusal("box", qubits, reason)
+            yield self.circuit(operation.body, qubits, clbits, noise)
         elif isinstance(operation, qc.ForLoopOp):
             values, variable, body = operation.params
+            if not isinstance(values, range | tuple) or not isinstance(variable, qc.Parameter | None):
+                raise self.emitter.refusal(operation.name, qubits, "needs numbers for its range, and a Parameter")
             limits.check_gates(len(values) * max(1, len(body.data)))
             for value in values:
-                yield body if variable is None else body.assign_parameters({variable: value}, strict=False)
+                bound = body if variable is None else body.assign_parameters({variable: value}, strict=False)
+                yield self.circuit(bound, qubits, clbits, noise)
+        elif isinstance(operation, qc.IfElseOp | qc.SwitchCaseOp):
+            for condition, body in conditions.branches(operation):
+                yield branch(self.emitter, condition, self.circuit(body, qubits, clbits, noise))
         else:
-            inner = next((instruction.name for block in operation.blocks for instruction in block.data), operation.name)
-            raise self.emitter.refusal(inner, qubits, CONDITIONAL)
+            raise self.emitter.refusal(operation.name, qubits, UNBOUNDED)
 
     def _modified(self, base: Any, modifiers: Sequence[Any], qubits: Wires) -> Work:
         """The last modifier is the outermost."""
         emitter = self.emitter
+        emitter.use(base.name, qubits)
+        if not isinstance(base, qc.Gate | qc.AnnotatedOperation) and not hasattr(base, "to_circuit"):
+            raise emitter.refusal(base.name, qubits, "is not a gate, so it takes no modifier")
         with ExitStack() as contexts:
             for depth, modifier in reversed(list(enumerate(modifiers))):
                 if isinstance(modifier, qc.ControlModifier):
-                    emitter.use(base.name, qubits)
                     contexts.enter_context(emitter.controlled(qubits[: modifier.num_ctrl_qubits], modifier.ctrl_state))
                     qubits = qubits[modifier.num_ctrl_qubits :]
                     continue
@@ -144,7 +176,6 @@ class _Walker:
                     continue
                 inner = _Walker(Emitter(), self.angle)
                 yield inner._modified(base, modifiers[:depth], tuple(range(len(qubits))))
-                emitter.use(base.name, qubits)
                 matrices.apply_power(emitter, base.name, inner.emitter.circuit(len(qubits)), power, qubits)
                 return
             yield self.operation(base, qubits)
@@ -168,8 +199,6 @@ class _Walker:
 
     def evolution(self, operation: Any, qubits: Wires) -> None:
         """exp(-i t H) itself, as in Qiskit's `Operator`, and not the product formula of the gate's definition."""
-        from qiskit.quantum_info import SparseObservable, SparsePauliOp
-
         parts = operation.operator if isinstance(operation.operator, list) else [operation.operator]
         parts = [SparsePauliOp.from_sparse_observable(p) if isinstance(p, SparseObservable) else p for p in parts]
         hamiltonian = SparsePauliOp.sum(parts)
@@ -191,6 +220,12 @@ class _Walker:
             matrices.apply_matrix(self.emitter, operation.name, matrix, qubits)
 
 
+def _only_saves(operation: Any) -> bool:
+    """Aer's instructions that copy out the state. From a QPY file they come as plain instructions."""
+    is_plain = isinstance(operation, qc.Instruction) and not isinstance(operation, qc.Gate)
+    return is_plain and operation.name.startswith("save_") and not operation.definition
+
+
 def _is_controlled_base(operation: Any) -> bool:
     """Whether the gate is exactly its `base_gate` under controls.
 
@@ -206,8 +241,6 @@ def _is_controlled_base(operation: Any) -> bool:
 
 
 def _special_case(operation: Any) -> Callable[[_Walker, Any, Wires], None] | None:
-    from qiskit.circuit import library
-
     for kinds, method in (
         ((library.UnitaryGate, library.HamiltonianGate), _Walker.matrix),
         (library.DiagonalGate, _Walker.diagonal),

@@ -6,19 +6,13 @@ from gpurw.diagram.circuit import Circuit
 from gpurw.errors import InputError
 from gpurw.inputs import limits
 from gpurw.inputs.emitter import Emitter
-from gpurw.inputs.gates import GATES, Rule, eigenphase
+from gpurw.inputs.gates import GATES, Rule, eigenphase, fsim
 
 
 def _root_of_w(emitter: Emitter, qubits: tuple[int, ...]) -> None:
     """The square root of (X + Y) / sqrt(2)."""
     GATES["r"].emit(emitter, qubits, math.pi / 2, math.pi / 4)
     emitter.phase((), math.pi / 4)
-
-
-def _fsim(emitter: Emitter, qubits: tuple[int, ...], theta: float, phi: float) -> None:
-    emitter.rotate_about("XX", qubits, theta)
-    emitter.rotate_about("YY", qubits, theta)
-    emitter.phase(qubits, -phi)
 
 
 _GATES = {
@@ -33,13 +27,14 @@ _GATES = {
     "cnot": GATES["cx"],
     "sw": GATES["swap"],
     "is": GATES["iswap"],
-    "fs": Rule(2, 2, _fsim),
+    "fs": Rule(2, 2, fsim),
     "cp": Rule(2, 1, lambda emitter, qubits, phi: emitter.phase(qubits, -phi)),
 }
 
 
 def from_qsim(text: str, name: str) -> Circuit:
-    emitter, qubits, measured = Emitter(), None, 0
+    qubits, measured, line = None, 0, 0
+    emitter = Emitter(place=lambda: f"{name}:{line}")
     for line, content in enumerate(text.split("\n"), 1):
         words = content.partition("#")[0].split()
         try:
@@ -48,7 +43,7 @@ def from_qsim(text: str, name: str) -> Circuit:
                     raise InputError("the first line must be the number of qubits")
                 qubits = int(words[0])
                 limits.check_qubits(qubits)
-            elif words[1:2] == ["m"]:
+            elif words[1:2] == ["m"] and words[0].isdigit():
                 for qubit in _qubits(words[2:], qubits or 0):
                     emitter.measure(qubit, measured)
                     measured += 1

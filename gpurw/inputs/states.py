@@ -28,10 +28,12 @@ def with_initial_state(circuit: Circuit, state: Any) -> Circuit:
                 f"each of them; got '{state[:80]}'"
             )
         for qubit, letter in enumerate(letters):
-            for name in _PREPARATIONS[letter].split():
+            for name in _PREPARATIONS[letter].split() if qubit not in circuit.reset_first else ():
                 apply_gate(emitter, name, (qubit,))
     else:
         for qubit, (zero, one) in enumerate(_amplitudes(state, circuit.qubits).tolist()):
+            if qubit in circuit.reset_first:
+                continue
             angles = [2 * math.atan2(abs(one), abs(zero)), cmath.phase(one) - cmath.phase(zero), 0.0]
             apply_gate(emitter, "u", (qubit,), angles)
             emitter.phase((), cmath.phase(zero))

@@ -82,7 +82,10 @@ def line_at(text: str, position: int) -> int:
 
 
 def with_includes(text: str, name: str, folder: Path | None, built_in: str) -> str:
-    """OpenQASM without comments, and each included file but `built_in` written out on the line that includes it."""
+    """OpenQASM without comments, and each included file but `built_in` written out on the line that includes it.
+
+    Its own lines end in a carriage return, which ends a pragma and is not counted.
+    """
     text, position, count = without_comments(text), 0, 0
     while match := _INCLUDE.search(text, position):
         position = match.end()
@@ -103,6 +106,6 @@ def with_includes(text: str, name: str, folder: Path | None, built_in: str) -> s
         count += 1
         if count > _MOST_INCLUDES or len(text) > MAX_FILE_BYTES // 16:
             raise InputError(f"{where}: too much is included. Does a file include itself?")
-        included = without_comments(decode(read_bytes(path), match[1])).replace("\n", " ")
+        included = without_comments(decode(read_bytes(path), match[1])).replace("\n", "\r")
         text, position = text[: match.start()] + included + text[match.end() :], match.start()
     return text

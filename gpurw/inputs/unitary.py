@@ -1,4 +1,4 @@
-"""Collects a circuit's gates as the five kinds of `Circuit`, under any number of controls."""
+"""Collects unitary gates as the five kinds of `Circuit`, under any number of controls."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from itertools import combinations
 
 from gpurw.diagram.angles import Angle, AngleSum, FreeAngle, quarter_turns, require_finite, total
-from gpurw.diagram.circuit import CZ, RZ, SWAP, Circuit, Gate, H, S, inverse
+from gpurw.diagram.circuit import CZ, RZ, SWAP, Gate, H, S, inverse
 from gpurw.errors import InputError
 from gpurw.inputs import limits
 
@@ -14,7 +14,7 @@ _MOST_DIRECT_CONTROLS = 3
 """A phase under c controls takes 2^(c+1) - 1 rotations. Past this, Toffolis first gather controls into ancillas."""
 
 
-class Emitter:
+class UnitaryEmitter:
     """`hadamard`, `cz` and `quarter` are changes of basis, which ignore the controls. Everything else obeys them."""
 
     def __init__(self, qubit_name: Callable[[int], str] = "qubit {}".format) -> None:
@@ -23,9 +23,6 @@ class Emitter:
         self.qubit_name = qubit_name
         self._phases: list[Angle] = []
         self._ancillas = self._busy_ancillas = self._operations = 0
-        self._used: set[int] = set()
-        self._measured_qubits: set[int] = set()
-        self._measured: dict[int, int] = {}
 
     def hadamard(self, qubit: int) -> None:
         self.gates.append((H, (qubit,), 0))
@@ -92,6 +89,18 @@ class Emitter:
         yield
         self.gates += inverse(change)
 
+    def ancilla(self) -> int:
+        """A wire in 0, to be in 0 again when the innermost `controlled` ends, which frees it."""
+        self._busy_ancillas += 1
+        self._ancillas = max(self._ancillas, self._busy_ancillas)
+        return -self._busy_ancillas  # Renumbered to follow the qubits, once their count is known.
+
+    @contextmanager
+    def uncontrolled(self) -> Iterator[None]:
+        controls, self.controls = self.controls, ()
+        yield
+        self.controls = controls
+
     @contextmanager
     def controlled(self, qubits: Sequence[int], state: int = -1) -> Iterator[None]:
         """Inside, gates act only where bit i of `state` is the value of `qubits[i]`."""
@@ -101,9 +110,7 @@ class Emitter:
                 self.flip(qubit)
         controls = [*outer, *qubits]
         while len(controls) > _MOST_DIRECT_CONTROLS:
-            self._busy_ancillas += 1
-            self._ancillas = max(self._ancillas, self._busy_ancillas)
-            ancilla = -self._busy_ancillas  # Renumbered to follow the qubits, once their count is known.
+            ancilla = self.ancilla()
             self.controls = (controls.pop(), controls.pop())
             with self.in_basis("X", (ancilla,)):
                 self.phase((ancilla,), math.pi)
@@ -129,43 +136,13 @@ class Emitter:
         self._operations += operations
         limits.check_gates(self._operations)
 
-    def use(self, name: str, qubits: Sequence[int]) -> None:
-        """Note that a gate acts on `qubits`."""
-        if self._measured_qubits and not self._measured_qubits.isdisjoint(qubits):
-            qubit = next(qubit for qubit in qubits if qubit in self._measured_qubits)
-            raise InputError(
-                f"'{name}' on {self.qubit_name(qubit)} comes after a measurement of it. gpurw simulates unitary "
-                "circuits; move the measurement to the end."
-            )
-        self._used.update(qubits)
-
-    def measure(self, qubit: int, classical_bit: int | None) -> None:
-        self._measured_qubits.add(qubit)
-        if classical_bit is not None:
-            self._measured[classical_bit] = qubit
-
-    def reset(self, qubit: int) -> None:
-        if qubit in self._used or qubit in self._measured_qubits:
-            raise InputError(
-                f"'reset' on {self.qubit_name(qubit)} after it was used. gpurw simulates unitary circuits; give the "
-                "reset a fresh qubit instead."
-            )
-
     def refusal(self, name: str, qubits: Sequence[int], reason: str) -> InputError:
         names = ", ".join(map(self.qubit_name, qubits[:8])) + (", ..." if len(qubits) > 8 else "")
         return InputError(f"'{name}'{' on ' if names else ''}{names} {reason}")
 
-    def circuit(self, qubits: int, parameters: Sequence[str] = (), classical_bits: int = 0) -> Circuit:
-        gates = self.gates
-        if self._ancillas:
-            gates = [(kind, tuple(q if q >= 0 else qubits - 1 - q for q in on), a) for kind, on, a in gates]
+    def global_phase(self) -> Angle:
         constant = AngleSum()
         for phase in self._phases:
             if not isinstance(phase, FreeAngle):
                 constant.add(phase)
-        phase = total([constant.value(), *(phase for phase in self._phases if isinstance(phase, FreeAngle))])
-        return Circuit(qubits, qubits + self._ancillas, gates, phase, tuple(parameters), self._measured, classical_bits)
-
-
-CONDITIONAL = "is under a classical condition. gpurw simulates unitary circuits; use a controlled gate instead."
-OPAQUE = "is opaque: it has neither a definition nor a matrix. Give it a definition."
+        return total([constant.value(), *(phase for phase in self._phases if isinstance(phase, FreeAngle))])

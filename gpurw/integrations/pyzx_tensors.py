@@ -8,7 +8,7 @@ from gpurw.diagram.build import to_diagram
 from gpurw.diagram.circuit import Circuit
 from gpurw.errors import InputError
 from gpurw.inputs.bitstrings import OPEN, bit_array
-from gpurw.inputs.load import load
+from gpurw.inputs.load import load, require_unitary
 from gpurw.inputs.parameters import bound
 from gpurw.planning.options import Options, PlanOptions
 from gpurw.running import results
@@ -48,7 +48,7 @@ def to_pyzx(circuit: Any, bits: Any = None, *, parameters: Any = None, initial_s
     """
     from gpurw.inputs import pyzx_graphs
 
-    source = bound(load(circuit, initial_state), parameters)
+    source = bound(require_unitary(load(circuit, initial_state)), parameters)
     row = bit_array("0" * source.qubits if bits is None else bits, source.qubits)
     if row.ndim != 1:
         raise InputError("to_pyzx takes one bitstring")

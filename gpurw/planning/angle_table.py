@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpurw.diagram.angles import Angle, Atom, FreeAngle
+from gpurw.diagram.angles import Angle, Atom, FreeAngle, evaluate
 from gpurw.errors import InputError
 from gpurw.inputs.parameters import is_traced
 
@@ -37,10 +37,20 @@ class AngleTable:
         """(..., parameters) to (..., angles)."""
         with np.errstate(all="ignore"):
             atoms = [
-                getattr(xp, name)(*(table(xp, parameters) for table in tables)) for name, tables in self._functions
+                _applied(xp, name, *(table(xp, parameters) for table in tables)) for name, tables in self._functions
             ]
             values = xp.concatenate([parameters, *atoms], axis=-1)[..., self._columns]
             angles = (values * self._coefficients).sum(axis=-1) + self._constants
         if not is_traced(angles) and not np.isfinite(angles).all():
             raise InputError("at these parameter values an angle is NaN or infinite; angles must be finite numbers")
         return angles
+
+
+def _applied(xp: Any, function: str, *operands: Any) -> Any:
+    value = evaluate(xp, function, *operands)
+    if function == "nearest" and is_traced(value):
+        import jax
+
+        # Rounding to an `angle[n]` counts as having slope 1, as the parameter-shift rule finds.
+        return operands[0] + jax.lax.stop_gradient(value - operands[0])
+    return value

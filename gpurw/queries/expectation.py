@@ -156,8 +156,10 @@ class ExpectationPlan:
     def __call__(self, parameters: Any = None, **options: Unpack[RunOptions]) -> Any:
         """The value, of the parameters' batch shape, and real if the coefficients are. A pure function on "jax"."""
         settings = self._options.updated(options, RunOptions)
-        values = parameter_array(settings.array_module(), self.parameters, parameters)
-        return (self._values(values, settings) * self._coefficients).sum(axis=-1)
+        return self._at(parameter_array(settings.array_module(), self.parameters, parameters), settings)
+
+    def _at(self, parameters: Any, options: Options) -> Any:
+        return (self._values(parameters, options) * self._coefficients).sum(axis=-1)
 
 
 def plan_expectation(
@@ -180,7 +182,7 @@ def expectation(
     """
     settings = Options().updated(options)
     source, values = _bound_if_single(load_circuit(circuit, initial_state), parameters, settings)
-    return ExpectationPlan(source, observable, settings, max(1, int(np.prod(values.shape[:-1]))))(values)
+    return ExpectationPlan(source, observable, settings, max(1, int(np.prod(values.shape[:-1]))))._at(values, settings)
 
 
 def _bound_if_single(circuit: Circuit, parameters: Any, options: Options) -> tuple[Circuit, Any]:

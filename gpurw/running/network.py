@@ -14,6 +14,7 @@ from gpurw.diagram.circuit import Circuit
 from gpurw.diagram.diagram import Diagram, with_outputs
 from gpurw.diagram.gflow import gflow_order
 from gpurw.errors import MemoryLimitError
+from gpurw.inputs.load import require_unitary
 from gpurw.inputs.parameters import broadcast_shapes
 from gpurw.planning.angle_table import AngleTable
 from gpurw.planning.contraction import Contraction
@@ -28,8 +29,8 @@ from gpurw.running.scaled import Scaled, join
 class Network:
     """A contraction, with the slicings of it that each backend and memory cap have needed."""
 
-    def __init__(self, contraction: Contraction, couplings: Couplings, parameters: Sequence[str]) -> None:
-        self.contraction, self.couplings, self.parameters = contraction, couplings, tuple(parameters)
+    def __init__(self, contraction: Contraction, couplings: Couplings, parameters: tuple[str, ...]) -> None:
+        self.contraction, self.couplings, self.parameters = contraction, couplings, parameters
         self._refitted: Contraction | None = None
 
     @staticmethod
@@ -39,6 +40,7 @@ class Network:
     ) -> "Network":  # fmt: skip
         """Plan a circuit or a ZX-diagram. Outputs neither `fixed` nor `opened` are given at each evaluation."""
         site = site_of(options)
+        require_unitary(source)
         if options.backend.is_definite:
             site.free_memory(options)  # A backend that cannot run is reported before the search, not after it.
         fixed, start = fixed or {}, None

@@ -43,6 +43,7 @@ def test_it_gives_right_amplitudes_by_name(monkeypatch):
     assert backend.members_run == 32
 
 
+@pytest.mark.slow
 def test_plans_are_sliced_for_its_memory_and_refused_in_its_words():
     circuit, backend = dense_graph_state(np.random.default_rng(0), 26), Interpreter(16_000)
     assert_close(gpurw.amplitude(circuit, backend=backend, search_time=0.01), gpurw.amplitude(circuit))

@@ -140,7 +140,7 @@ def test_refusals_name_the_operation_and_its_qubit():
     circuit.measure(0, 0)
     with circuit.if_test((0, 1)):
         circuit.x(1)
-    with pytest.raises(gpurw.InputError, match=r"instruction 1: 'x' on q\[1\] is under a classical condition"):
+    with pytest.raises(gpurw.InputError, match=r"instruction 1: 'measure' on q\[0\] has an outcome that is used"):
         gpurw.amplitude(circuit)
     with pytest.raises(gpurw.InputError, match=r"do not commute.*decompose"):
         gpurw.plan(holding(library.PauliEvolutionGate(SparsePauliOp(["X", "Z"]), qc.Parameter("t"))))

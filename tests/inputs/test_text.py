@@ -6,14 +6,9 @@ from qiskit import QuantumCircuit, qasm2, qasm3
 from qiskit.circuit import library
 
 import gpurw
-from tests.support import HEADER, HEADER3, assert_close, random_circuit, state
+from tests.support import HEADER, HEADER3, assert_close, random_circuit, state, state_of
 
 ROOT_HALF = np.sqrt(0.5)
-
-
-def state_of(source, **parameters):
-    plan = gpurw.plan(source, evaluations=1)
-    return plan.amplitudes("*" * plan.qubits, parameters=parameters)
 
 
 @pytest.mark.parametrize(
@@ -116,15 +111,6 @@ def test_the_qsim_format():
     assert_close(state_of(text), state(circuit))
 
 
-def test_cirq_circuits_agree_up_to_a_phase():
-    cirq = pytest.importorskip("cirq")
-    a, b = cirq.LineQubit.range(2)
-    circuit = cirq.Circuit(cirq.X(a) ** 0.123456789012345, cirq.H(b), cirq.CZ(a, b) ** 0.3, cirq.Y(b) ** 0.7)
-    ours, theirs = state_of(circuit), circuit.final_state_vector(dtype=np.complex128)
-    assert_close(ours * theirs[0] / ours[0], theirs)
-    assert abs(ours[0]) == pytest.approx(abs(theirs[0]), rel=1e-12)
-
-
 TEXTS = {
     "qasm2": "// café\n" + HEADER + "qreg q[2];\n\nh q[0]; // naïve\nt q[0];\ncx q[0], q[1];\n",
     "qasm3": "/* café */\n" + HEADER3 + "qubit[2] q;\n\nh q[0];\nt q[0];\ncx q[0], q[1];\n",
@@ -147,7 +133,10 @@ DOUBLING = "gate g0 a { }\n" + "".join(f"gate g{i + 1} a {{ g{i} a; g{i} a; }}\n
 REFUSED = [
     (HEADER + "qreg q[3];\nh q;\nbarrier q;\nreset q[2];", r":6: 'reset' on q\[2\] after it was used"),
     (HEADER + "qreg q[2]; creg c[2];\nmeasure q -> c;\nrz(1) q[1];", r":5: 'rz' on q\[1\] comes after a measurement"),
-    (HEADER + "qreg q[2]; creg c[2];\nif (c == 1) x q[1];", r":4: 'x' on q\[1\] is under a classical condition"),
+    (
+        HEADER + "qreg q[2]; creg c[2]; measure q[0] -> c[0];\nif (c == 1) x q[1];",
+        r":4: 'measure' on q\[0\] has an outcome that is used",
+    ),
     (HEADER + "opaque magic a;\ngate g a { magic a; }\nqreg q[2];\ng q[1];", r":6: 'magic' on q\[1\] is opaque"),
     (HEADER + "qreg q[1];\nfoo q;", r":4: 'foo' is not defined"),
     (HEADER + "qreg q[1];\nrz(1e999) q;", r":4: .*(inf|finite)"),
@@ -162,7 +151,7 @@ REFUSED = [
     (HEADER + 'include "other.inc";', "only a circuit read from a file"),
     (HEADER3 + "qubit[2] q;\nx q;\nreset q[1];", r":5: 'reset' on q\[1\] after it was used"),
     (HEADER3 + "qubit q; bit c;\nc = measure q;\nh q;", r":5: 'h' on q comes after a measurement"),
-    (HEADER3 + "qubit[2] q; bit c;\nif (c) { x q[1]; }", r":4: 'x' on q\[1\] is under a classical condition"),
+    (HEADER3 + "qubit[2] q; bit c = measure q[0];\nif (c) { x q[1]; }", r":4: 'measure' on q\[0\] has an outcome"),
     (HEADER3 + "qubit[1000000000] q;", "past the limit"),
     (HEADER3 + "x $1000000000;", "past the limit"),
     (HEADER3 + DOUBLING + "qubit q;\ng40 q;", "past the limit"),
@@ -176,14 +165,26 @@ REFUSED = [
     (HEADER3 + "qubit[2] q;\ncx q[0], q[0];", "twice"),
     (HEADER3 + "qubit[2] q;\nh q[2];", "out of range"),
     (HEADER3 + "qubit q;\nh q\nx q;", ":5: "),
-    (HEADER3 + "qubit q;\nint i = 1;\ni += 1;", ":5: a classical assignment is outside"),
+    (HEADER3 + "qubit q;\nconst int i = 1;\ni += 1;", ":5: 'i' is a constant"),
+    (HEADER3 + "qubit q;\nwhile (true) { x q; }", ":4: 'while' is a loop with no bound"),
+    (HEADER3 + "qubit q;\npragma qiskit.simulator noise", ":4: the pragma 'qiskit.simulator noise' is one that"),
+    (HEADER3 + "qubit q;\n@noise.flip 0.1\nx q;", ":4: the annotation '@noise.flip' is one that"),
+    (HEADER3 + "gate g a {\n#pragma braket noise bit_flip(0.1) a\n}\nqubit q;", ":3: the gate 'g' holds a pragma"),
+    (HEADER3 + "qubit q;\ndefcal x $0 { }", ":4: 'defcal' is outside"),
+    (HEADER3 + "def f(qubit a) { f(a); }\nqubit q; f(q);", "nested too deeply"),
+    (HEADER3 + "qubit q;\nint i;\nrx(i) q;", ":5: 'i' is read before it has a value"),
+    (HEADER3 + "qubit q;\nbreak;", ":4: a break statement cannot be outside a loop"),
+    (HEADER3 + "qubit q; bit c = measure q;\nfor int i in [0:1] { if (c) break; }", ":4: .*depends on a measurement"),
+    (HEADER3 + "qubit q; bit c = measure q; int i = 0;\nif (c) i = 1;", ":4: 'i' is assigned under a measured"),
+    ('Inputs: 0:Qbit\nQGate["E"](0)\nOutputs: 0:Qbit\n', ":2: 'E' on 1 wires is not a gate"),
+    (".v a b\n.i a\n.c 1 1\nBEGIN\nH a\nEND\n", "'.c' must give 0 or 1 for each of the 1 wires"),
     ("2\n0 h 0\n1 warp 1\n", ":3: 'warp' is not a gate"),
     ("2\n0 cz 0 2\n", ":2: qubits must be different numbers below 2"),
     ("1\n0 rz 0 nan\n", ":2: .*finite"),
     (".v a\nBEGIN\nH a\n", "END"),
     (".v a\nBEGIN\nH b\nEND\n", "'b' is missing"),
     ('Inputs: 0:Qbit\nQGate["H"](0)\n', "Outputs"),
-    ('Inputs: 0:Qbit\nQMeas(0)\nQGate["H"](0)\nOutputs: 0:Qbit\n', ":3: qubit 0 is used after a measurement"),
+    ('Inputs: 0:Qbit\nQMeas(0)\nQGate["H"](0)\nOutputs: 0:Qbit\n', ":3: 'H' on qubit 0 comes after a measurement"),
     ('{"version": 2}\n', "not valid PyZX JSON"),
     ("hello\nworld", "no format"),
     ("\n \n", "is empty"),

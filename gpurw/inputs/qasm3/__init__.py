@@ -1,0 +1,1 @@
+"""Internal: OpenQASM 3, and Braket's dialect of it."""
