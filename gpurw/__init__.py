@@ -11,9 +11,13 @@ from gpurw.errors import BackendError, GpurwError, InputError, MemoryLimitError,
 if TYPE_CHECKING:
     from gpurw.integrations.pyzx_tensors import tensorfy, to_pyzx
     from gpurw.integrations.qiskit_primitives import Estimator, Sampler
-    from gpurw.queries.expectation import ExpectationPlan, expectation, marginals, plan_expectation
+    from gpurw.queries.cross_entropy import xeb
+    from gpurw.queries.expectation import ExpectationPlan, expectation, plan_expectation
+    from gpurw.queries.logical_error import LogicalErrorPlan, logical_error, plan_logical_error
+    from gpurw.queries.marginals import marginals
     from gpurw.queries.plan import Plan, amplitude, plan
-    from gpurw.queries.sampling import sample, xeb
+    from gpurw.queries.records import probability
+    from gpurw.queries.sampling import sample
 
 __version__ = "0.1.0"
 
@@ -23,15 +27,19 @@ __all__ = [
     "ExpectationPlan",
     "GpurwError",
     "InputError",
+    "LogicalErrorPlan",
     "MemoryLimitError",
     "Plan",
     "Sampler",
     "StorageError",
     "amplitude",
     "expectation",
+    "logical_error",
     "marginals",
     "plan",
     "plan_expectation",
+    "plan_logical_error",
+    "probability",
     "sample",
     "tensorfy",
     "to_pyzx",
@@ -39,10 +47,14 @@ __all__ = [
 ]
 
 _HOMES = {
-    "queries.expectation": ("ExpectationPlan", "expectation", "marginals", "plan_expectation"),
+    "queries.expectation": ("ExpectationPlan", "expectation", "plan_expectation"),
+    "queries.marginals": ("marginals",),
+    "queries.cross_entropy": ("xeb",),
+    "queries.records": ("probability",),
+    "queries.logical_error": ("LogicalErrorPlan", "logical_error", "plan_logical_error"),
     "queries.plan": ("Plan", "amplitude", "plan"),
     "integrations.qiskit_primitives": ("Estimator", "Sampler"),
-    "queries.sampling": ("sample", "xeb"),
+    "queries.sampling": ("sample",),
     "integrations.pyzx_tensors": ("tensorfy", "to_pyzx"),
 }
 

@@ -129,6 +129,32 @@ def some_circuit(seed, qubits, parameters=0):
     return circuit
 
 
+def each_angle_once(rng, qubits, angles):
+    """Every parameter is the angle of one Pauli rotation, so that the parameter-shift rule is exact."""
+    circuit, theta = QuantumCircuit(qubits), ParameterVector("θ", angles)
+    for angle in theta:
+        first, second = rng.choice(qubits, 2, replace=False).tolist()
+        name = rng.choice(["rx", "ry", "rz", "rzz", "rxx"])
+        getattr(circuit, name)(angle, *[first, second][: len(name) - 1])
+        circuit.cx(second, first)
+        getattr(circuit, rng.choice(["h", "t", "s"]))(first)
+    return circuit
+
+
+def parameter_shift(function, theta):
+    shifts = np.pi / 2 * np.eye(len(theta))
+    return (function(theta + shifts) - function(theta - shifts)) / 2
+
+
+def finite_differences(function, theta):
+    """Of sixth order, with the derivatives on a last axis."""
+    steps, weights = 2e-3 * np.array([-3, -2, -1, 1, 2, 3]), np.array([-1, 9, -45, 45, -9, 1]) / 0.12
+    slopes = [
+        np.tensordot(weights, [function(theta + step * unit) for step in steps], 1) for unit in np.eye(len(theta))
+    ]
+    return np.stack(slopes, axis=-1)
+
+
 def dense_graph_state(rng, qubits):
     """A random graph state between two layers of rotations: wide for its size, and every slice narrows it."""
     circuit = QuantumCircuit(qubits)

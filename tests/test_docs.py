@@ -39,7 +39,7 @@ def test_command_examples(beside_examples, cli):
         assert status == 0 and out, (command, err)
 
 
-@pytest.mark.parametrize("module", ["plan", "expectation", "sampling"])
+@pytest.mark.parametrize("module", ["plan", "expectation", "marginals", "sampling", "records", "logical_error"])
 def test_docstring_examples(module):
     failed, tried = doctest.testmod(importlib.import_module(f"gpurw.queries.{module}"))
     assert tried and not failed

@@ -2,14 +2,18 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpurw.backends.encoding import Call, Encoded, Merges, TableRow, TilePass, divided_out, table_directory
+from gpurw.backends.encoding import SCALE_BIAS, Call, Encoded, Merges, TableRow, TilePass, divided_out, table_directory
+from gpurw.diagram.angles import POWERS_OF_I
+from gpurw.gf2.words import kernel
 from gpurw.program.layout import Layout
-from gpurw.program.steps import Product, Program
+from gpurw.program.reverse import Reverse
+from gpurw.program.steps import LEFT, RIGHT, Product, Program
 
 
 class Arena(ABC):
@@ -40,10 +44,11 @@ class Arena(ABC):
     @abstractmethod
     def multiply(self, left: Any, right: Any, target: Any) -> None: ...
 
-    def run(self, weights: NDArray[np.complex128], tick: Callable[[float], None]) -> tuple[Any, Any]:
+    def run(self, weights: NDArray[np.complex128], tick: Callable[[float], None], seeds: Any = None) -> tuple[Any, Any]:
         """Weights (members, leaves, 2) in; out come, on the host, the result (members or 1, entries) and its exponents.
 
-        `tick` is told each further fraction of the work.
+        `tick` is told each further fraction of the work. A reverse Program takes `seeds` too, and gives (members,
+        results, 2) with an exponent for each result.
         """
         members, dtype = len(weights), self.entries.dtype
         constant_calls = self.encoded.constant_calls if self._constant_scales is None else []
@@ -58,9 +63,28 @@ class Arena(ABC):
         start = self.layout.constant_entries
         leaves = self.entries[start : start + 2 * self.batch * len(varying)].reshape(len(varying), self.batch, 2)
         leaves[:, :members] = self.xp.asarray(varying)
+        if seeds is not None:
+            self.table(self.program.leaves, members)[:] = self.xp.asarray(np.ascontiguousarray(seeds, dtype))
         self._call_all(self.encoded.varying_calls, members, tick, share)
+        if seeds is not None:
+            return self._results(members)
         exponents = divided_out(self.to_host(self.scales)[:, :members], self.directory, self.program)
         return self.to_host(self.table(self.program.result, members)), exponents
+
+    def _results(self, members: int) -> tuple[Any, Any]:
+        results = self.program.results
+        start = TableRow(*self.directory[results[0]].tolist()).address
+        tables = self.to_host(self.entries[start : start + 2 * self.batch * len(results)]).reshape(-1, self.batch, 2)
+        exponents = _exponents(self.to_host(self.scales), self._lineage, members)
+        return tables[:, :members].transpose(1, 0, 2), exponents[list(results)].T
+
+    @cached_property
+    def _lineage(self) -> NDArray[np.int64]:
+        """For each table, its two sources. A missing one is leaf 0, which has no scale."""
+        lineage = np.zeros((len(self.program.bits), 2), np.int64)
+        for step in self.program.steps:
+            lineage[step.target, : len(step.sources)] = step.sources
+        return lineage
 
     def table(self, table: int, members: int) -> Any:
         address, stride, *_ = TableRow(*self.directory[table].tolist())
@@ -76,11 +100,42 @@ class Arena(ABC):
             else:
                 groups, rows, summed, columns = (1 << bits for bits in call.shape)
                 self.multiply(
-                    self.table(call.left, members).reshape(-1, groups, rows, summed),
-                    self.table(call.right, members).reshape(-1, groups, summed, columns),
+                    _matrices(self.table(call.left, members), groups, rows, summed, flipped=call.flipped == LEFT),
+                    _matrices(self.table(call.right, members), groups, summed, columns, flipped=call.flipped == RIGHT),
                     self.table(call.target, members).reshape(-1, groups, rows, columns),
                 )
             tick(share * _size(call))
+
+
+def _matrices(table: Any, groups: int, rows: int, columns: int, *, flipped: bool) -> Any:
+    return (
+        table.reshape(-1, groups, columns, rows).swapaxes(2, 3) if flipped else table.reshape(-1, groups, rows, columns)
+    )
+
+
+@kernel
+def _exponents(scales: NDArray[np.int32], lineage: NDArray[np.int64], members: int) -> NDArray[np.int64]:
+    """By how much each table has been divided, if it is no product: by what its sources have, and by their scales."""
+    exponents = np.zeros((len(lineage), members), np.int64)
+    for table in range(len(lineage)):
+        for side in range(2):
+            source = lineage[table, side]
+            for member in range(members if source else 0):
+                scale = scales[source, member]
+                exponents[table, member] += exponents[source, member] + (scale - SCALE_BIAS if scale else 0)
+    return exponents
+
+
+class ArenaReverse:
+    """A reverse Program on a runner that has an `Arena`."""
+
+    def __init__(self, reverse: Reverse, runner: Any) -> None:
+        self._runner, self._phases = runner, np.array(POWERS_OF_I)[np.array(reverse.turns)]
+
+    def run_reverse(self, weights: Any, seeds: Any, tick: Callable[[float], None]) -> tuple[Any, NDArray[np.int64]]:
+        with_ones = np.concatenate([weights, np.ones((len(weights), 1, 2))], axis=1)
+        tables, exponents = self._runner.run(with_ones, tick, seeds)
+        return tables * self._phases, exponents
 
 
 def _size(call: Call) -> float:

@@ -11,7 +11,9 @@ from numpy.typing import NDArray
 from gpurw import _machine
 from gpurw.backends.probes import best_time
 from gpurw.decomposition.cost import Costs
+from gpurw.errors import BackendError
 from gpurw.program.layout import Layout
+from gpurw.program.reverse import Reverse
 from gpurw.program.steps import Program
 
 DTYPES: dict[str, np.dtype[Any]] = {"double": np.dtype(np.complex128), "single": np.dtype(np.complex64)}
@@ -39,6 +41,15 @@ class Runner(Protocol):
         """
 
 
+class ReverseRunner(Protocol):
+    def run_reverse(
+        self, weights: NDArray[np.complex128], seeds: NDArray[np.complex128], tick: Callable[[float], None]
+    ) -> tuple[NDArray[np.complex128], NDArray[np.int64]]:
+        """The forward weights, and seeds (members, entries), to what `Reverse` describes: the derivatives (members,
+        wanted, 2) and their powers of two (members, wanted).
+        """
+
+
 class Device(NamedTuple):
     """For `gpurw doctor`."""
 
@@ -61,7 +72,9 @@ class Backend(ABC):
     has_own_memory = False
     """Whether each worker of a cluster has memory of its own, where otherwise those on one host share it."""
     traces = False
-    """Whether JAX can trace its values. It then offers `contract` and `placed`, and its results are JAX arrays."""
+    """Whether JAX can trace its values. It then offers the methods for traced arrays, and gives JAX arrays."""
+    multiplies_transposed = False
+    """Whether it takes a `Product` with a factor flipped. If not, a reverse Program transposes by a frame change."""
     table_copies = 1
     """The memory that it needs, over that of a Program's layout."""
     most_entries_at_once = 1 << 22
@@ -76,6 +89,9 @@ class Backend(ABC):
 
     @abstractmethod
     def start(self, program: Program, layout: Layout, setup: Setup) -> Runner: ...
+
+    def start_reverse(self, reverse: Reverse, layout: Layout, setup: Setup) -> ReverseRunner:
+        raise BackendError(f"backend '{self.name}' computes no gradients")
 
     def free_memory(self, setup: Setup) -> int:
         """In bytes. Raises `BackendError` if the backend cannot run."""
@@ -103,6 +119,10 @@ class Backend(ABC):
 
     def contract(self, program: Program, weights: Any) -> tuple[Any, Any]:
         """Traced weights (leaves, 2) to the last table and its power of two."""
+        raise NotImplementedError
+
+    def contract_forest(self, program: Program, weights: Any) -> tuple[Any, Any]:
+        """The same for a Program of several trees, each ending in one number."""
         raise NotImplementedError
 
     def placed(self, arrays: Any, device: int | None) -> Any:

@@ -64,16 +64,47 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     expect = command("expect", "compute the expectation value of an observable")
     expect.add_argument("observable", metavar="OBSERVABLE", help="a sum of Pauli strings, such as '0.5*Z0*Z3 - X1'")
 
+    for added in (amplitude, expect):
+        added.add_argument("--gradient", action="store_true", help="print the derivative by each parameter too")
+
     marginals = command("marginals", "compute the probabilities of the outcomes on some qubits", csv=True)
     marginals.add_argument("qubits", nargs="+", metavar="QUBIT", help="qubit numbers, apart by spaces or commas")
 
-    sample = command("sample", "draw exact samples, through the file's final measurements if it has any", csv=True)
+    sample = command("sample", "draw exact samples, of the classical bits if the file measures any", csv=True)
     sample.add_argument("--shots", type=int, default=1, metavar="N", help="how many (default: 1)")
     sample.add_argument("--counts", action="store_true", help="print how often each outcome came")
     sample.add_argument("--probabilities", action="store_true", help="print each sample's probability too")
 
     xeb = command("xeb", "compute the linear cross-entropy of measured bitstrings", either)
     xeb.add_argument("--bits-file", metavar="F", required=True, help="the bitstrings, with or without counts")
+
+    logical = command(
+        "logical-error", "compute the acceptance and the logical error", "a Stim circuit or its plan", csv=True
+    )
+    logical.add_argument(
+        "--noise-scale",
+        type=float,
+        nargs="+",
+        default=[1.0],
+        metavar="S",
+        help="multiply every fault's probability by each",
+    )
+    logical.add_argument("--budget", action="store_true", help="give each noise instruction's share of the error")
+    logical.add_argument("--plot", metavar="F", help="draw both against the noise scale (.png, .svg or .pdf)")
+    for added in (logical, plan):
+        added.add_argument(
+            "--postselect",
+            metavar="LIST",
+            help="the detectors that must not fire: all (the default), none, or as 0-7,12",
+        )
+
+    probability = command("probability", "compute the probability of a measurement record, or of detector values")
+    probability.add_argument("record", nargs="?", metavar="RECORD", help="0, 1 or * for each classical bit")
+    probability.add_argument("--detectors", metavar="BITS", help="0, 1 or * for each detector")
+    probability.add_argument("--observables", metavar="BITS", help="0, 1 or * for each observable")
+    probability.add_argument(
+        "--noise-scale", type=float, default=1.0, metavar="S", help="multiply every fault's probability"
+    )
 
     for added in (amplitude, sample, xeb, marginals):
         added.add_argument(
@@ -82,7 +113,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
             default="gpurw",
             help="qubit 0 leftmost (gpurw, the default) or rightmost (qiskit)",
         )
-    for added in (amplitude, xeb):
+    for added in (amplitude, xeb, logical):
         added.add_argument("--checkpoint", metavar="F", help="record finished work there; the same command resumes")
 
     doctor = command("doctor", "list backends and devices, check each against NumPy, and time it", None)

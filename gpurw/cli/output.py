@@ -21,9 +21,17 @@ def to_json(value: Any) -> str:
     def finite(item: Any) -> Any:
         if isinstance(item, dict):
             return {key: finite(inner) for key, inner in item.items()}
+        if isinstance(item, list):
+            return list(map(finite, item))
         return None if isinstance(item, float) and not math.isfinite(item) else item
 
     return json.dumps(finite(value), allow_nan=False)
+
+
+def _as_text(cell: str) -> str:
+    """A name from a user's file must not become a spreadsheet's formula, or further cells."""
+    cell = "'" + cell if cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
+    return '"' + cell.replace('"', '""') + '"' if any(mark in cell for mark in ',"\r\n') else cell
 
 
 class Rows:
@@ -50,7 +58,7 @@ class Rows:
 
     def _line(self, cells: Sequence[Any], first_width: int) -> str:
         if self.style == "csv":
-            return ",".join(map(str, cells)) + "\n"
+            return ",".join(_as_text(cell) if isinstance(cell, str) else str(cell) for cell in cells) + "\n"
         first = cells[0].ljust(max(first_width, len(self._columns[0])) if self._table_header else 0)
         width = 20 if self._table_header and "count" not in self._columns else 6
         return (
@@ -79,3 +87,20 @@ def amplitude_rows(patterns: list[str], scaled: Scaled) -> Iterable[Iterable[Seq
             fillings = [tuple(format(i, f"0{digits}b")) for i in range(start, start + part.values.shape[1])]
             names = [pattern.replace("*", "%s") % filling for pattern in patterns for filling in fillings]
         yield zip(names, *(column.tolist() for column in columns), strict=True)
+
+
+def write_gradients(arguments: argparse.Namespace, patterns: list[str], names: Sequence[str], scaled: Scaled) -> Rows:
+    """`scaled` holds each amplitude and then its derivatives. In a table or CSV, each derivative has a row."""
+    values = results.amplitudes(np, scaled) + 0.0
+    slopes = values[:, 1:].real, values[:, 1:].imag, 2 * (values[:, :1].conj() * values[:, 1:]).real + 0.0
+    (rows,) = amplitude_rows(patterns, scaled._replace(values=scaled.values[:, :1]))
+    both = zip(rows, np.stack(slopes, axis=2).tolist(), strict=True)
+    keys = AMPLITUDE_COLUMNS[1:4]
+    if arguments.json:
+        output = Rows(arguments, (*AMPLITUDE_COLUMNS, "gradient"))
+        for row, own in both:
+            output.write([(*row, {name: dict(zip(keys, d, strict=True)) for name, d in zip(names, own, strict=True)})])
+    else:
+        output = Rows(arguments, (*AMPLITUDE_COLUMNS[:4], "parameter", *(f"d_{key}" for key in keys)))
+        output.write((*row[:4], name, *d) for row, own in both for name, d in zip(names, own, strict=True))
+    return output

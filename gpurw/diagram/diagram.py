@@ -11,6 +11,7 @@ from gpurw.diagram import weights
 from gpurw.diagram.angles import Angle, FreeAngle
 from gpurw.diagram.graph import BLOCK_MASK, BLOCK_SHIFT, Graph, Row
 from gpurw.diagram.reduce import Reducer
+from gpurw.diagram.tape import Recorder, Tape
 
 _BLOCK_BYTES = (1 << BLOCK_SHIFT) // 8
 
@@ -37,6 +38,7 @@ class Diagram:
     exponent: int
     angles: tuple[FreeAngle, ...] = ()
     free_phase: Angle = 0.0  # the part of the global phase that depends on parameters
+    tape: Tape | None = None  # with one, `angle_indices` number its sources; without, free weights never fold
 
     @property
     def leaves(self) -> int:
@@ -81,6 +83,7 @@ def freeze(graph: Graph, open_: Sequence[int] = (), given: Sequence[int] = (), *
         given=len(given),
         mantissa=mantissa,
         exponent=exponent,
+        tape=graph.recorder.tape() if graph.recorder else None,
         **{"slices": 0, **fields},
     )
 
@@ -99,6 +102,7 @@ def _edges(rows: list[Row]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
 def thaw(diagram: Diagram, zero_angles: Collection[int] = ()) -> Graph:
     """The diagram as a graph again, every vertex held, and with the free angles `zero_angles` set to 0."""
     graph = Graph()
+    graph.recorder = Recorder(len(diagram.angles), earlier=diagram.tape) if diagram.tape else None
     graph.scalar.multiply(diagram.mantissa)
     graph.scalar.half_powers += 2 * diagram.exponent
     neighbours, starts = diagram.labels[diagram.neighbours].tolist(), diagram.starts.tolist()
@@ -137,7 +141,15 @@ def with_outputs(diagram: Diagram, fixed: Mapping[int, int], opened: Sequence[in
     return _reduced(graph, diagram, [outputs[output] for output in opened], given, 0)
 
 
+def with_signed_sum(diagram: Diagram) -> Diagram:
+    """The value with the one output at 0, less that with it at 1."""
+    graph = thaw(diagram)
+    graph.turns[diagram.given_labels()[0]] += 2
+    return _reduced(graph, diagram, [], [], 0)
+
+
 def with_zero_angles(diagram: Diagram, zero_angles: Collection[int]) -> Diagram:
+    """Of a diagram without a tape."""
     graph = thaw(diagram, zero_angles)
     reduced = _reduced(graph, diagram, diagram.open_labels(), diagram.given_labels(), diagram.slices)
     return replace(reduced, free_phase=0.0)

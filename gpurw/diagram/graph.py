@@ -5,6 +5,7 @@ from typing import TypeAlias
 
 from gpurw.diagram import weights
 from gpurw.diagram.angles import EIGHTH_ROOTS
+from gpurw.diagram.tape import Recorder
 from gpurw.diagram.weights import Weight
 
 BLOCK_SHIFT = 9
@@ -85,6 +86,7 @@ class Graph:
         self.held: set[int] = set()  # vertices that no rule may remove
         self.scalar = Scalar()
         self.next_label = 0
+        self.recorder: Recorder | None = None  # without one, two free weights do not fold
 
     def add_vertex(self, place: int, label: int | None = None) -> int:
         """Add a held vertex of weight (1, 1)."""

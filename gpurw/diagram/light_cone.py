@@ -49,6 +49,10 @@ class LightCones:
                 product = product.times(tableau.z[qubit])
         return product
 
+    def depends_on_rotations(self, string: Letters) -> bool:
+        front = self.at_front(string)
+        return any(front.anticommutes(axis) for axis, _ in self._rotations)
+
     def cone(self, strings: Sequence[Letters]) -> Cone:
         """A rotation cancels against its mirror image if it commutes with all that is kept after it."""
         measured = [self.at_front(string) for string in strings]

@@ -1,6 +1,6 @@
 """The rules that sum vertices out exactly. Each takes a vertex-minor, so no cut's rank ever grows."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import TypeAlias
 
 from gpurw.diagram import weights
@@ -193,14 +193,17 @@ class Reducer:
             elif row and self._merge(twin, vertex, rule):
                 return
 
-    def _merge(self, kept: int, gone: int, rule: Callable[[weights.Pair, weights.Pair], weights.Pair]) -> bool:
+    def _merge(self, kept: int, gone: int, rule: weights.Rule) -> bool:
         graph = self.graph
         if kept in graph.held:
             return False
         first, second = graph.weight(kept), graph.weight(gone)
-        if first.is_free and second.is_free:
+        if not first.is_free or not second.is_free:
+            graph.set_weight(kept, weights.fold(first, second, rule))
+        elif graph.recorder:
+            graph.set_weight(kept, graph.recorder.fold(first, second, rule))
+        else:
             return False
-        graph.set_weight(kept, weights.fold(first, second, rule))
         self._changed([kept, *graph.delete(gone)])
         self._pending.append(kept)
         return True

@@ -20,6 +20,7 @@ _GENERIC_ROOT = pow(3, TICKS_PER_TURN, _PRIME)  # order _ODD_ORDER, a prime
 _FIELD_POWERS_OF_I = tuple(pow(_TICK_ROOT, k * TICKS_PER_TURN // 4, _PRIME) for k in range(4))
 
 Pair: TypeAlias = tuple[Any, Any]
+Rule: TypeAlias = Callable[[Pair, Pair], Pair]
 ZERO, BASIS_0, BASIS_1 = -1, 4, 5
 """Kinds of Clifford weight, beside k = 0 to 3 for (1, i^k)."""
 
@@ -28,7 +29,7 @@ class Weight(NamedTuple):
     """The pair (w[0], w[1]).
 
     A constant weight is `pair`, and `image` is its image in the field, up to a factor. With a free angle a, whose
-    index is `angle`, the weight is cos(a/2) `pair` + sin(a/2) `sine_pair`.
+    index is `angle`, the weight is cos(a/2) `pair` + sin(a/2) `sine_pair`. `tape` has the other kinds of source.
     """
 
     pair: Pair
@@ -99,7 +100,7 @@ def _residue(number: float, modulus: int) -> int:
     return numerator * pow(denominator, -1, modulus) % modulus
 
 
-def fold(first: Weight, second: Weight, rule: Callable[[Pair, Pair], Pair]) -> Weight:
+def fold(first: Weight, second: Weight, rule: Rule) -> Weight:
     """Combine two weights, at most one of them free, by a rule that is linear in each."""
     pair = rule(first.pair, second.pair)
     if first.is_free:

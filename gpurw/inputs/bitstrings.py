@@ -78,3 +78,13 @@ def split_open(bits: Any, bit_order: str) -> tuple[tuple[int, ...], Any]:
     if (is_open != pattern).any():
         raise InputError("bitstrings that are evaluated together must have their * in the same places")
     return tuple(np.flatnonzero(pattern).tolist()[:: -step_for(bit_order)]), bits[..., ~pattern]
+
+
+def with_stars_filled(bits: Any, bit_order: str) -> Any:
+    """Bits (..., qubits) to (..., 2^stars, qubits): every filling of the stars, in the order of an open result."""
+    opened = split_open(bits, bit_order)[0]
+    if bits.size << len(opened) > 1 << 32:
+        raise InputError(f"derivatives take a row for each of the 2^{len(opened)} fillings of the *; give fewer")
+    filled = bits[..., None, :].repeat(1 << len(opened), axis=-2)
+    filled[..., list(opened)] = np.arange(1 << len(opened))[:, None] >> np.arange(len(opened)) & 1
+    return filled

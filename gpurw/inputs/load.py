@@ -44,7 +44,7 @@ def load_circuit(source: Any, initial_state: Any = None, noise_model: Any = None
     circuit = load(source, initial_state, noise_model)
     if not isinstance(circuit, Circuit):
         raise InputError("this needs a circuit, and got a ZX-diagram")
-    return require_unitary(circuit)
+    return circuit
 
 
 def require_unitary(source: Any) -> Any:

@@ -1,5 +1,6 @@
 """The values that a user gives for parameters, as an array of NumPy or of JAX."""
 
+import sys
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -86,3 +87,28 @@ def broadcast_shapes(what: str, *shapes: tuple[int, ...]) -> tuple[int, ...]:
 
 def _listed(names: Sequence[str]) -> str:
     return ", ".join(names[:6]) + (", ..." if len(names) > 6 else "")
+
+
+def array_module(usual: Any, *values: Any) -> Any:
+    """`jax.numpy` if JAX is tracing any of the values, or anything in their lists and mappings, and else `usual`."""
+    waiting = list(values) if "jax" in sys.modules else []
+    for value in waiting:
+        if is_traced(value):
+            return sys.modules["jax"].numpy
+        if isinstance(value, Mapping | list | tuple):
+            inner = value.values() if isinstance(value, Mapping) else value
+            waiting += [item for item in inner if not isinstance(item, str | float | int)]
+    return usual
+
+
+def require_untraced(*values: Any) -> None:
+    if array_module(np, *values) is not np:
+        raise InputError("this takes numbers, and JAX is tracing them; apply jax.value_and_grad to the value instead")
+
+
+def bound_if_single(circuit: Any, parameters: Any, xp: Any) -> tuple[Any, Any]:
+    """Numbers reduce further than free angles, so one set of values is put into the circuit."""
+    values = parameter_array(array_module(xp, parameters), circuit.parameters, parameters)
+    if isinstance(values, np.ndarray) and values.ndim == 1 and len(values):
+        return circuit.bound(values.tolist()), values[:0]
+    return circuit, values

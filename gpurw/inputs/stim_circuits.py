@@ -117,6 +117,8 @@ class _Reader:
         return wire
 
     def _recorded(self, target: Any) -> Literal:
+        if not target.value:
+            raise InputError("rec[-0] is no record; the last one is rec[-1]")
         if self._records + target.value < 0:
             raise InputError(f"rec[{target.value}] points before the first of the {self._records} measurements so far")
         bit = self._emitter.bit(self._records + target.value)

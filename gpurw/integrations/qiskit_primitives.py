@@ -21,8 +21,8 @@ from gpurw.inputs.load import load_circuit
 from gpurw.inputs.observables import read_observable
 from gpurw.inputs.parameters import bound, parameter_array
 from gpurw.planning.options import Options, SearchOptions
-from gpurw.queries.expectation import PauliValues
-from gpurw.queries.sampling import draw, generator, measured_bits
+from gpurw.queries.pauli_values import PauliValues
+from gpurw.queries.sampling import draw, generator
 
 _PLANS_KEPT = 8
 
@@ -43,9 +43,16 @@ class Estimator(BaseEstimatorV2):
     The last few plans are kept, so an optimisation loop plans once. `options` are those of `gpurw.plan`.
     """
 
-    def __init__(self, *, default_precision: float = 0.0, seed: Any = None, **options: Unpack[SearchOptions]) -> None:
+    def __init__(
+        self,
+        *,
+        default_precision: float = 0.0,
+        seed: Any = None,
+        noise_model: Any = None,
+        **options: Unpack[SearchOptions],
+    ) -> None:
         self.default_precision, self.seed = default_precision, seed
-        self._options = Options().updated(options, SearchOptions)
+        self._options, self._noise_model = Options().updated(options, SearchOptions), noise_model
         self._plans: dict[Any, PauliValues] = {}
 
     def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> Any:
@@ -53,10 +60,10 @@ class Estimator(BaseEstimatorV2):
         return _job(self._run_pub, [EstimatorPub.coerce(pub, precision) for pub in pubs])
 
     def _run_pub(self, pub: Any) -> Any:
-        circuit, observables = load_circuit(pub.circuit), pub.observables
+        circuit, observables = load_circuit(pub.circuit, None, self._noise_model), pub.observables
         terms = [read_observable(observables[i], circuit.qubits) for i in np.ndindex(observables.shape)]
         column = {string: i for i, string in enumerate(dict.fromkeys(string for term in terms for string in term))}
-        key = tuple(circuit.gates), circuit.qubits, len(circuit.parameters), tuple(column)
+        key = tuple(circuit.gates), circuit.qubits, circuit.wires, len(circuit.parameters), tuple(column)
         planned = self._plans.pop(key, None) or PauliValues(
             circuit, list(column), self._options, 64 if circuit.parameters else 1
         )
@@ -75,9 +82,11 @@ class Estimator(BaseEstimatorV2):
 class Sampler(BaseSamplerV2):
     """In place of `StatevectorSampler`. `options` are those of `gpurw.plan`."""
 
-    def __init__(self, *, default_shots: int = 1024, seed: Any = None, **options: Unpack[SearchOptions]) -> None:
+    def __init__(
+        self, *, default_shots: int = 1024, seed: Any = None, noise_model: Any = None, **options: Unpack[SearchOptions]
+    ) -> None:
         self.default_shots, self.seed = default_shots, seed
-        self._options = Options().updated(options, SearchOptions)
+        self._options, self._noise_model = Options().updated(options, SearchOptions), noise_model
 
     def run(self, pubs: Iterable[Any], *, shots: int | None = None) -> Any:
         rng = generator(self.seed)
@@ -85,12 +94,10 @@ class Sampler(BaseSamplerV2):
         return _job(lambda pub: self._run_pub(pub, rng), coerced)
 
     def _run_pub(self, pub: Any, rng: np.random.Generator) -> Any:
-        circuit, values = load_circuit(pub.circuit), _values_of(pub)
+        circuit, values = load_circuit(pub.circuit, None, self._noise_model), _values_of(pub)
         outcomes = np.zeros((*pub.shape, pub.shots, circuit.classical_bits), bool)
         for index in np.ndindex(pub.shape):
-            outcomes[index] = measured_bits(
-                circuit, draw(bound(circuit, values[index]), pub.shots, rng, self._options)[0]
-            )
+            outcomes[index] = draw(bound(circuit, values[index]), circuit.record(), pub.shots, rng, self._options)[0]
         registers = {
             register.name: BitArray.from_bool_array(
                 outcomes[..., [pub.circuit.find_bit(bit).index for bit in register]], order="little"

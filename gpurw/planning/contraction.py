@@ -30,6 +30,12 @@ class Compiled(NamedTuple):
     factor: complex
     exponent: int
 
+    @staticmethod
+    def scalar_of(program: Program) -> tuple[complex, int]:
+        """What the Program leaves out of its result, as a factor and a power of two."""
+        exponent, odd = divmod(program.half_powers, 2)
+        return EIGHTH_ROOTS[program.eighths] * math.sqrt(2) ** odd, exponent
+
 
 class Contraction:
     """One diagram, sliced or not, with its tree. `unsliced` is the contraction that it was sliced from."""
@@ -57,6 +63,11 @@ class Contraction:
     def slices(self) -> int:
         return 1 << self.diagram.slices
 
+    @property
+    def entries(self) -> int:
+        """Of one row's result."""
+        return 1 << self.diagram.open
+
     @cached_property
     def leaves(self) -> Leaves:
         return Leaves(self.diagram)
@@ -73,9 +84,7 @@ class Contraction:
         costs = options.costs() if options.backend.traces else self._lowering_costs(options)
         if costs not in self._compiled:
             program = lower(self.cuts, costs, self.leaves.varying)
-            exponent, odd = divmod(program.half_powers, 2)
-            factor = EIGHTH_ROOTS[program.eighths] * math.sqrt(2) ** odd
-            self._compiled[costs] = Compiled(program, lay_out(program), factor, exponent)
+            self._compiled[costs] = Compiled(program, lay_out(program), *Compiled.scalar_of(program))
         return self._compiled[costs]
 
     def peak_bytes(self, options: Options, batch: int = 1) -> int:
@@ -83,16 +92,16 @@ class Contraction:
         if self.cuts.width > 40:  # No Program is made for what no machine holds.
             return self.least_bytes(options) * batch
         tables = self.compiled(options).layout.peak_bytes(options.itemsize, batch)
-        return tables * options.backend.table_copies + batch * self._bytes_beside_tables()
+        return tables * options.backend.table_copies + batch * self.bytes_beside_tables()
 
-    def _bytes_beside_tables(self) -> int:
+    def bytes_beside_tables(self) -> int:
         return self.leaves.bytes_each + (RESULT_BYTES << self.diagram.open)
 
     def least_bytes(self, options: Options) -> int:
         """A lower bound on `peak_bytes` that needs no Program: the three tables of the largest merge."""
         ranks = np.array(self.cuts.node_ranks())
         largest = ranks[:, np.exp2(ranks - self.cuts.width).sum(axis=0).argmax()]
-        return options.itemsize * sum(1 << rank for rank in largest.tolist()) + self._bytes_beside_tables()
+        return options.itemsize * sum(1 << rank for rank in largest.tolist()) + self.bytes_beside_tables()
 
     def fits(self, options: Options, limit: int) -> bool:
         if self.least_bytes(options) > limit:

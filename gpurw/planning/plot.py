@@ -14,20 +14,36 @@ from gpurw.planning.contraction import Contraction
 from gpurw.planning.options import Options
 
 
-def plot_contraction(contraction: Contraction, options: Options, path: str | os.PathLike[str] | None) -> Any:
-    """Above, the tree with each node at the height of its rank. Below, what each node's merge costs."""
+def new_figure(width: float, height: float) -> Any:
     try:
-        from matplotlib.collections import LineCollection
         from matplotlib.figure import Figure
-        from matplotlib.ticker import MaxNLocator
     except ImportError:
         raise BackendError("plotting needs Matplotlib, which is not installed; run: pip install matplotlib") from None
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def picture_kind(path: str | os.PathLike[str]) -> str:
+    if (kind := Path(path).suffix[1:].lower() or "png") not in ("png", "svg", "pdf", "jpg", "jpeg"):
+        raise InputError(f"cannot draw {os.fspath(path)}: the name must end in .png, .svg, .pdf or .jpg")
+    return kind
+
+
+def save_figure(figure: Any, path: str | os.PathLike[str]) -> None:
+    figure.savefig(picture := io.BytesIO(), format=picture_kind(path), dpi=120)
+    write_atomically(path, picture.getvalue())
+
+
+def plot_contraction(contraction: Contraction, options: Options, path: str | os.PathLike[str] | None) -> Any:
+    """Above, the tree with each node at the height of its rank. Below, what each node's merge costs."""
+    figure = new_figure(10, 6.5)
+    from matplotlib.collections import LineCollection
+    from matplotlib.ticker import MaxNLocator
+
     cuts = contraction.cuts
     leaves, position = len(cuts.tree) + 1, _in_order_positions(cuts.tree)
     points = np.stack([position, cuts.ranks], axis=1)
     times, multiplications = merges(cuts, options.costs())[0], cuts.node_log2_multiplications()
 
-    figure = Figure(figsize=(10, 6.5), layout="constrained")
     above, below = figure.subplots(2, 1, sharex=True, height_ratios=(3, 2))
     parents = np.repeat(np.arange(leaves, 2 * leaves - 1), 2)
     above.add_collection(
@@ -45,11 +61,7 @@ def plot_contraction(contraction: Contraction, options: Options, path: str | os.
         axes.yaxis.set_major_locator(MaxNLocator(integer=True))
         axes.spines[["top", "right"]].set_visible(False)
     if path is not None:
-        picture, kind = io.BytesIO(), Path(path).suffix[1:].lower() or "png"
-        if kind not in ("png", "svg", "pdf", "jpg", "jpeg"):
-            raise InputError(f"cannot draw {os.fspath(path)}: the name must end in .png, .svg, .pdf or .jpg")
-        figure.savefig(picture, format=kind, dpi=120)
-        write_atomically(path, picture.getvalue())
+        save_figure(figure, path)
     return figure
 
 

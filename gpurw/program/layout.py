@@ -36,7 +36,11 @@ def lay_out(program: Program) -> Layout:
         leaves = [leaf for leaf in range(program.leaves) if program.varies[leaf] == varies]
         for position, leaf in enumerate(leaves):
             offsets[leaf] = 2 * position
-        sizes.append(_place(program, steps, offsets, 2 * len(leaves)))
+        end = 2 * len(leaves)
+        if varies and program.results:  # The results are side by side, to be fetched at once.
+            for table in (*program.results, program.leaves):
+                offsets[table], end = end, end + (1 << program.bits[table])
+        sizes.append(_place(program, steps, offsets, end))
     return Layout(tuple(offsets), *sizes)
 
 
@@ -47,7 +51,10 @@ def _place(program: Program, steps: tuple[Step, ...], offsets: list[int], start:
     """
     last_read = {source: time for time, step in enumerate(steps) for source in step.sources}
     by_size: dict[int, list[tuple[int, int, int]]] = {}
+    placed = set(program.results)
     for time, step in enumerate(steps):
+        if step.target in placed:
+            continue
         by_size.setdefault(program.bits[step.target], []).append(
             (time, last_read.get(step.target, len(steps)), step.target)
         )

@@ -51,7 +51,7 @@ def _least_memory_order(tree: list[list[int]], ranks: list[int]) -> list[int]:
 
 
 def _as_direct_merge(product: Product) -> DirectMerge:
-    _, _, _, groups, rows, summed, columns = product
+    groups, rows, summed, columns = product.shape
     right = unit_vectors(0, columns + summed + groups)
     left = unit_vectors(0, summed + rows + groups)
     return DirectMerge(

@@ -10,6 +10,7 @@ from gpurw.gf2.forms import Form
 
 SMALL_MERGE_BITS = 13
 """A direct merge of at most 2^13 terms is small: backends run many of them in one call."""
+LEFT, RIGHT = 1, 2
 
 
 class Gather(NamedTuple):
@@ -35,7 +36,10 @@ class FrameChange(NamedTuple):
 
 
 class Product(NamedTuple):
-    """target[g, j, k] = sum over i of left[g, j, i] * right[g, i, k]. The other fields count each index's bits."""
+    """target[g, j, k] = sum over i of left[g, j, i] * right[g, i, k]. The next fields count each index's bits.
+
+    If `flipped` is LEFT or RIGHT, that factor is stored with its last two indices exchanged.
+    """
 
     left: int
     right: int
@@ -44,6 +48,7 @@ class Product(NamedTuple):
     rows: int
     summed: int
     columns: int
+    flipped: int = 0
 
     @property
     def shape(self) -> tuple[int, int, int, int]:
@@ -85,10 +90,13 @@ def is_small(step: Step) -> bool:
 
 @dataclass(frozen=True)
 class Program:
-    """Steps that turn tables 0 to `leaves` - 1, the weights, into the last table. Each table is read once.
+    """Steps that turn tables 0 to `leaves` - 1, the weights, into the last table.
 
     The first `constant_steps` steps read no table that `varies` with the batch. The last table, times
     sqrt(2)^half_powers * e^(i pi eighths / 4), is the diagram's sum, with open vertex k as bit k of its index.
+
+    Each table is read once, except in a reverse Program. That has one more input, the table numbered `leaves`, which
+    is the seed. In place of the last table it gives the `results`, of one bit each.
     """
 
     leaves: int
@@ -98,6 +106,7 @@ class Program:
     constant_steps: int
     half_powers: int
     eighths: int
+    results: tuple[int, ...] = ()
 
     @property
     def result(self) -> int:

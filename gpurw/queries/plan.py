@@ -4,29 +4,34 @@ import math
 import os
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
 
-from gpurw.decomposition.cost import allocation_seconds
 from gpurw.diagram.diagram import with_outputs
-from gpurw.errors import InputError
-from gpurw.inputs.bitstrings import OPEN, bit_array, split_open
+from gpurw.errors import InputError, StorageError
+from gpurw.inputs.bitstrings import OPEN, bit_array, split_open, with_stars_filled
 from gpurw.inputs.load import load
-from gpurw.inputs.parameters import bound, is_traced, parameter_array
-from gpurw.planning.options import Options, PlanOptions, RunOptions, format_bytes, require_count
-from gpurw.planning.plot import plot_contraction
+from gpurw.inputs.parameters import array_module, bound, parameter_array, require_untraced
+from gpurw.planning.options import Options, PlanOptions, RunOptions, require_choice, require_count
+from gpurw.queries.figures import Figures, FilePath
 from gpurw.running import results
-from gpurw.running.cluster import site_of
+from gpurw.running.checkpoint import is_of_format_1
 from gpurw.running.network import Network
 from gpurw.running.scaled import Scaled
 from gpurw.storage.plan_file import SavedPlan, parse_plan, read_plan_file, save_plan
 
-FilePath = str | os.PathLike[str]
 EXPECTED_EVALUATIONS = 64
+_QUANTITIES = {
+    "amplitudes": results.AMPLITUDES,
+    "probabilities": results.PROBABILITIES,
+    "log_amplitudes": results.LOG_AMPLITUDES,
+    "log_probabilities": results.LOG_PROBABILITIES,
+}
 
 
-class Plan:
+class Plan(Figures):
     """A circuit, reduced and decomposed once, to be evaluated for many bitstrings and parameter values.
 
     Make one with `gpurw.plan` or `Plan.load`. Bitstrings are a string, a sequence of strings, or an array of 0 and 1
@@ -43,125 +48,71 @@ class Plan:
 
     def __init__(self, network: Network, qubits: int, options: Options, *, has_bits: bool = False) -> None:
         """Internal. A plan that `has_bits` built in serves that one bitstring, and is never handed to a user."""
-        self._network, self._qubits, self._options, self._has_bits = network, qubits, options, has_bits
+        super().__init__(network, qubits, options)
+        self._has_bits = has_bits
+        self._unfolded: Callable[[], Plan] | None = None
         self._opened: dict[tuple[int, ...], Network] = {(): network}
-
-    @property
-    def qubits(self) -> int:
-        return self._qubits
-
-    @property
-    def parameters(self) -> tuple[str, ...]:
-        """The names of the free parameters, in the order that an array of values follows."""
-        return self._network.parameters
-
-    @property
-    def vertices(self) -> int:
-        """The vertices left after the reduction."""
-        return self._network.contraction.unsliced.diagram.leaves
-
-    @property
-    def width(self) -> int:
-        """The largest rank in the tree, after slicing: the largest table has 2^width entries."""
-        return self._network.contraction.cuts.width
-
-    @property
-    def slices(self) -> int:
-        """How many times the tree is contracted for each amplitude. It is 1 unless the memory cap forces more."""
-        return self._network.contraction.slices
-
-    @property
-    def log2_multiplications(self) -> float:
-        """For one amplitude, all slices counted, and every merge as a matrix product."""
-        return self._network.contraction.cuts.log2_multiplications() + math.log2(self.slices)
-
-    @property
-    def log2_paper_flops(self) -> float:
-        """The same by the count of Kuyanov and Kissinger."""
-        return self._network.contraction.cuts.log2_paper_flops() + math.log2(self.slices)
-
-    @property
-    def peak_bytes(self) -> int:
-        """The memory that one amplitude needs."""
-        return self._network.contraction.peak_bytes(self._settled())
-
-    @property
-    def predicted_seconds(self) -> float:
-        """For one amplitude: on this machine's CPU, whose speed is measured once, or with backend "cupy" on an H100."""
-        contraction, options = self._network.contraction, self._settled()
-        seconds = contraction.seconds(options) + allocation_seconds(contraction.cuts, options.costs())
-        if options.client is not None:
-            return seconds
-        return options.backend.measured_seconds(seconds, self.width, options.setup())
-
-    @property
-    def slicing_overhead(self) -> float:
-        """Predicted time over that of the plan with no memory cap."""
-        contraction, options = self._network.contraction, self._settled()
-        return contraction.seconds(options) / contraction.unsliced.seconds(options)
-
-    def _settled(self) -> Options:
-        contraction = self._network.contraction
-        seconds = contraction.seconds(self._options) * contraction.evaluations
-        return site_of(self._options).with_backend(self._options, seconds)
-
-    def to_dict(self) -> dict[str, Any]:
-        """The figures above, as `gpurw plan --json` prints them."""
-        names = "qubits vertices width log2_multiplications log2_paper_flops peak_bytes slices slicing_overhead"
-        return {name: getattr(self, name) for name in [*names.split(), "predicted_seconds"]}
-
-    def __repr__(self) -> str:
-        rows = {
-            "qubits": f"{self.qubits:,}",
-            "parameters": f"{len(self.parameters):,}" if self.parameters else "",
-            "vertices": f"{self.vertices:,}",
-            "width": str(self.width),
-            "multiplications": f"2^{self.log2_multiplications:.1f}",
-            "paper's flops": f"2^{self.log2_paper_flops:.1f}",
-            "peak memory": format_bytes(self.peak_bytes),
-            "slices": f"{self.slices:,}" + (f" (overhead {self.slicing_overhead:.2g}x)" if self.slices > 1 else ""),
-            "predicted time": f"{self.predicted_seconds:.2g} s",
-        }
-        return "\n".join(f"{name:16} {value}" for name, value in rows.items() if value)
 
     def amplitudes(
         self, bitstrings: Any, *, parameters: Any = None, bit_order: str = "gpurw",
         checkpoint: FilePath | None = None, **options: Unpack[RunOptions],
     ) -> Any:  # fmt: skip
-        """<bits|circuit|initial state>. With backend "jax", a JAX array and a pure function of bits and parameters."""
-        return self._query(results.amplitudes, bitstrings, parameters, bit_order, checkpoint, options)
+        """<bits|circuit|initial state>. It and the next three work under JAX's transformations."""
+        return self._query(results.AMPLITUDES, bitstrings, parameters, bit_order, checkpoint, options)
 
     def probabilities(
         self, bitstrings: Any, *, parameters: Any = None, bit_order: str = "gpurw",
         checkpoint: FilePath | None = None, **options: Unpack[RunOptions],
     ) -> Any:  # fmt: skip
         """The squared magnitudes of `amplitudes`."""
-        return self._query(results.probabilities, bitstrings, parameters, bit_order, checkpoint, options)
+        return self._query(results.PROBABILITIES, bitstrings, parameters, bit_order, checkpoint, options)
 
     def log_amplitudes(
         self, bitstrings: Any, *, parameters: Any = None, bit_order: str = "gpurw",
         checkpoint: FilePath | None = None, **options: Unpack[RunOptions],
     ) -> Any:  # fmt: skip
         """The complex natural logarithms of `amplitudes`, right also where those underflow."""
-        return self._query(results.log_amplitudes, bitstrings, parameters, bit_order, checkpoint, options)
+        return self._query(results.LOG_AMPLITUDES, bitstrings, parameters, bit_order, checkpoint, options)
 
     def log_probabilities(
         self, bitstrings: Any, *, parameters: Any = None, bit_order: str = "gpurw",
         checkpoint: FilePath | None = None, **options: Unpack[RunOptions],
     ) -> Any:  # fmt: skip
         """The natural logarithms of `probabilities`, right also where those underflow."""
-        return self._query(results.log_probabilities, bitstrings, parameters, bit_order, checkpoint, options)
+        return self._query(results.LOG_PROBABILITIES, bitstrings, parameters, bit_order, checkpoint, options)
+
+    def value_and_gradient(
+        self, bitstrings: Any, *, parameters: Any = None, of: str = "amplitudes", bit_order: str = "gpurw",
+        checkpoint: FilePath | None = None, **options: Unpack[RunOptions],
+    ) -> tuple[Any, Any]:  # fmt: skip
+        """What the method named by `of` gives, and its derivatives, on one more axis in the order of `parameters`.
+
+        >>> import gpurw
+        >>> plan = gpurw.plan('OPENQASM 3; include "stdgates.inc"; input float t; qubit q; ry(t) q;')
+        >>> value, gradient = plan.value_and_gradient("1", parameters=[0.0], of="amplitudes")
+        >>> float(abs(value)), gradient.real.round(12).tolist()
+        (0.0, [0.5])
+        """
+        require_choice("of", of, tuple(_QUANTITIES))
+        require_untraced(bitstrings, parameters)
+        settings = replace(self._options.updated(options, RunOptions), checkpoint=checkpoint)
+        bits, values = bit_array(bitstrings, self.qubits, bit_order), parameter_array(np, self.parameters, parameters)
+        if (bits == OPEN).any():
+            bits, values = with_stars_filled(bits, bit_order), values[..., None, :]
+        value, gradient = self._network.value_and_gradient(bits, values, settings, _QUANTITIES[of])
+        return value[..., 0], gradient
 
     def _query(
-        self, finish: Callable[[Any, Scaled], Any], bitstrings: Any, parameters: Any, bit_order: str,
+        self, quantity: results.Quantity, bitstrings: Any, parameters: Any, bit_order: str,
         checkpoint: FilePath | None, given: RunOptions,
     ) -> Any:  # fmt: skip
+        if self._unfolded and checkpoint is not None and is_of_format_1(checkpoint):
+            # Such a checkpoint was made for the diagram in which no two free weights are folded.
+            return self._unfolded()._query(quantity, bitstrings, parameters, bit_order, checkpoint, given)
         options = replace(self._options.updated(given, RunOptions), checkpoint=checkpoint)
-        xp = options.array_module()
-        if xp is np and (is_traced(bitstrings) or is_traced(parameters)):
-            raise InputError("JAX is tracing the bits or the parameters; pass backend='jax'")
+        xp = array_module(options.array_module(), bitstrings, parameters)
         network, bits = self._network_for(bit_array(bitstrings, self.qubits, bit_order, xp), bit_order, options)
-        values = network.values(bits, parameter_array(xp, self.parameters, parameters), options, finish)
+        values = network.values(bits, parameter_array(xp, self.parameters, parameters), options, quantity)
         return values if network.contraction.diagram.open else values[..., 0]
 
     def _network_for(self, bits: Any, bit_order: str, options: Options) -> tuple[Network, Any]:
@@ -182,8 +133,8 @@ class Plan:
     def _as_run(self, bits: Any, bit_order: str, options: Options) -> "Plan":
         """The plan that evaluates bitstrings like `bits`, with their open outputs and its slices."""
         network = self._network_for(bits, bit_order, options)[0]
-        contraction, settled, _ = network.settle(options, int(network.contraction.evaluations))
-        return Plan(Network(contraction, network.couplings, network.parameters), self.qubits, settled)
+        fitted = self._fitted(network, options)
+        return Plan(fitted._network, self.qubits, fitted._options)
 
     def save(self, path: FilePath) -> None:
         """Write the plan so that this and every later release can load it. The file appears whole or not at all."""
@@ -196,12 +147,10 @@ class Plan:
         saved = parse_plan(read_plan_file(path), os.fspath(path))
         return restored(saved, saved.options.updated(options, RunOptions))
 
-    def plot(self, path: FilePath | None = None) -> Any:
-        """A Matplotlib figure of rank and cost over the tree, also saved to `path` if there is one."""
-        return plot_contraction(self._network.contraction, self._settled(), path)
-
 
 def restored(saved: SavedPlan, options: Options) -> Plan:
+    if saved.most_noise_scale is not None:
+        raise StorageError("this plan is of a logical error rate: use 'gpurw logical-error', or LogicalErrorPlan.load")
     return Plan(Network(saved.contraction, saved.couplings, saved.parameters), saved.qubits, options)
 
 
@@ -223,9 +172,17 @@ def plan(
     you expect to ask for: the search lasts about as long as it can save on them.
     """
     settings = Options().updated(options)
-    made = plan_source(load(circuit, initial_state), settings, require_count("evaluations", evaluations, 1))
-    made._network.fit(settings)
+    source, evaluations = load(circuit, initial_state), require_count("evaluations", evaluations, 1)
+    made = _fitted_plan(source, settings, evaluations, fold_free=True)
+    if made._network.contraction.diagram.tape:
+        made._unfolded = partial(_fitted_plan, source, settings, evaluations, fold_free=False)
     return made
+
+
+def _fitted_plan(source: Any, options: Options, evaluations: int, *, fold_free: bool) -> Plan:
+    network = Network.of(source, options, evaluations=evaluations, fold_free=fold_free)
+    network.fit(options)
+    return Plan(network, source.qubits, options)
 
 
 def amplitude(

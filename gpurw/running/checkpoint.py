@@ -19,9 +19,9 @@ from gpurw.running.scaled import Scaled
 from gpurw.running.tasks import Job
 from gpurw.storage.plan_file import describe
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MAGIC = b"gpurw-checkpoint"
-_HEADER = re.compile(_MAGIC + rb" 1 ([0-9a-f]{64}) ([0-9a-f]{64}) (\d{1,30}) (\d{1,9}) (\d{1,9}) ([0-9a-f]{8})\n")
+_HEADER = re.compile(_MAGIC + rb" [12] ([0-9a-f]{64}) ([0-9a-f]{64}) (\d{1,30}) (\d{1,9}) (\d{1,9}) ([0-9a-f]{8})\n")
 _NUMBER = struct.Struct("<Q")
 _CHECK = struct.Struct("<I")
 
@@ -52,6 +52,11 @@ def recorded_limit(path: str | os.PathLike[str]) -> int | None:
     return int(header[3]) if header else None
 
 
+def is_of_format_1(path: str | os.PathLike[str]) -> bool:
+    header = _header_of(path)
+    return header is not None and header[0].startswith(_MAGIC + b" 1 ")
+
+
 class Journal:
     """Records are appended and flushed to disk one by one. A last record that is not whole is dropped on opening."""
 
@@ -67,10 +72,13 @@ class Journal:
             "precision": options.precision,
         }
         described["edges"] = sorted(zip(described["edges"][::2], described["edges"][1::2], strict=True))
+        if job.seeds is not None:
+            described["seeds"] = hashlib.sha256(job.seeds.astype("<c16").tobytes()).hexdigest()
+        version = 2 if contraction.diagram.tape or job.seeds is not None else 1
         plan = hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest().encode()
         rows = hashlib.sha256(job.bits.tobytes() + job.angles.astype("<f8").tobytes()).hexdigest().encode()
         if _header_of(path) is None:
-            line = b"%s %d %s %s %d %d %d" % (_MAGIC, FORMAT_VERSION, plan, rows, limit, job.rows_each, job.slices_each)
+            line = b"%s %d %s %s %d %d %d" % (_MAGIC, version, plan, rows, limit, job.rows_each, job.slices_each)
             write_atomically(path, b"%s %08x\n" % (line, zlib.crc32(line)))
         header = _header_of(path)
         assert header is not None
@@ -86,7 +94,7 @@ class Journal:
             raise StorageError(f"cannot write the checkpoint {self._name}: {error.strerror}") from None
         self._lock()
         self._end = header.end()
-        self._read_records(1 << contraction.diagram.open)
+        self._read_records(contraction.entries)
 
     def _lock(self) -> None:
         with contextlib.suppress(ImportError, OSError):  # Some systems and file systems have no locks.

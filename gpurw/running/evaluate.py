@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,10 +18,15 @@ from gpurw.running.worker import Worker
 
 
 def evaluate(
-    contraction: Contraction, bits: NDArray[np.uint8], angles: NDArray[np.float64], options: Options, limit: int
+    contraction: Contraction,
+    bits: NDArray[np.uint8],
+    angles: NDArray[np.float64],
+    options: Options,
+    limit: int,
+    seeds: Any = None,
 ) -> Iterator[Scaled]:
     """The rows' values in order, some rows at a time, as they finish."""
-    job = Job.of(contraction, bits, angles, options)
+    job = Job.of(contraction, bits, angles, options, seeds)
     with ExitStack() as stack:
         progress = stack.enter_context(Progress("contracting", options.progress))
         journal = None

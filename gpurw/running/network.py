@@ -1,7 +1,7 @@
 """A diagram as a function of bits and parameters: what `Plan` and the other queries evaluate."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cached_property
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,17 +13,27 @@ from gpurw.diagram.build import to_diagram, to_operator_diagram
 from gpurw.diagram.circuit import Circuit
 from gpurw.diagram.diagram import Diagram, with_outputs
 from gpurw.diagram.gflow import gflow_order
-from gpurw.errors import MemoryLimitError
+from gpurw.errors import InputError, MemoryLimitError
 from gpurw.inputs.load import require_unitary
-from gpurw.inputs.parameters import broadcast_shapes
+from gpurw.inputs.parameters import broadcast_shapes, is_traced
 from gpurw.planning.angle_table import AngleTable
 from gpurw.planning.contraction import Contraction
+from gpurw.planning.differentiated import Differentiated, differentiated
 from gpurw.planning.finding import find_contraction, within_memory
 from gpurw.planning.options import Options, format_bytes
 from gpurw.running.checkpoint import recorded_limit
 from gpurw.running.cluster import site_of
 from gpurw.running.evaluate import evaluate
-from gpurw.running.scaled import Scaled, join
+from gpurw.running.results import Quantity, amplitudes
+from gpurw.running.scaled import Scaled, join, normalised
+
+NO_BITS = np.zeros(0, np.uint8)
+
+
+def require_backend(options: Options) -> None:
+    """A backend that cannot run is reported before the search, not after it."""
+    if options.backend.is_definite:
+        site_of(options).free_memory(options)
 
 
 class Network:
@@ -32,27 +42,37 @@ class Network:
     def __init__(self, contraction: Contraction, couplings: Couplings, parameters: tuple[str, ...]) -> None:
         self.contraction, self.couplings, self.parameters = contraction, couplings, parameters
         self._refitted: Contraction | None = None
+        self._reversed: tuple[Any, Differentiated] | None = None
 
     @staticmethod
     def of(
         source: Any, options: Options, fixed: Mapping[int, int] | None = None, opened: Sequence[int] = (),
-        evaluations: float = 1,
+        evaluations: float = 1, *, fold_free: bool = True,
     ) -> "Network":  # fmt: skip
         """Plan a circuit or a ZX-diagram. Outputs neither `fixed` nor `opened` are given at each evaluation."""
-        site = site_of(options)
         require_unitary(source)
-        if options.backend.is_definite:
-            site.free_memory(options)  # A backend that cannot run is reported before the search, not after it.
+        require_backend(options)
         fixed, start = fixed or {}, None
         if options.strategy == "rw-flow":
             diagram, start = _along_gflow(source, fixed, opened)
+        elif isinstance(source, Circuit):
+            diagram = to_diagram(source, fixed, opened, fold_free=fold_free)
         else:
-            diagram = (
-                to_diagram(source, fixed, opened) if isinstance(source, Circuit) else source.diagram(fixed, opened)
-            )
+            diagram = source.diagram(fixed, opened)
         couplings = source.couplings()
-        found = find_contraction(diagram, couplings, options, site, evaluations, start)
+        found = find_contraction(diagram, couplings, options, site_of(options), evaluations, start)
         return Network(found, couplings, source.parameters)
+
+    @staticmethod
+    def of_diagram(
+        diagram: Diagram, couplings: Couplings, parameters: tuple[str, ...], options: Options, evaluations: float
+    ) -> "Network":
+        if options.strategy == "rw-flow":
+            raise InputError("strategy 'rw-flow' follows a unitary circuit's gflow, and this circuit is not unitary")
+        require_backend(options)
+        return Network(
+            find_contraction(diagram, couplings, options, site_of(options), evaluations), couplings, parameters
+        )
 
     def derived(self, diagram: Diagram, options: Options, evaluations: float, *, similar: bool = False) -> "Network":
         """Plan a diagram that was made from this one, starting from this one's tree."""
@@ -108,26 +128,83 @@ class Network:
         contraction, options, limit = self.settle(options, len(bits))
         return evaluate(contraction, bits, angles, options, limit)
 
-    def values(self, bits: Any, parameters: Any, options: Options, finish: Callable[[Any, Scaled], Any]) -> Any:
-        """`finish` of the values for bits (..., outputs) and parameters (..., parameters): shape (..., 2^open).
+    def values(self, bits: Any, parameters: Any, options: Options, quantity: Quantity) -> Any:
+        """For bits (..., outputs) and parameters (..., parameters), an array of shape (..., 2^open).
 
-        With backend "jax" this is a pure JAX function, unless the work goes to a cluster or a checkpoint.
+        With backend "jax" this is a pure JAX function, unless the work goes to a cluster or a checkpoint. With any
+        other, traced arrays give one JAX operation that calls back.
         """
-        xp = options.array_module()
         shape = broadcast_shapes("bitstrings and the parameters", bits.shape[:-1], parameters.shape[:-1])
-        rows, entries = int(np.prod(shape)), 1 << self.contraction.diagram.open
+        is_pure = options.backend.traces and options.client is None and options.checkpoint is None
+        if not is_pure and (is_traced(bits) or is_traced(parameters)):
+            return self._called_back(bits, parameters, options, quantity)
+        xp, rows, entries = options.array_module(), int(np.prod(shape)), self.contraction.entries
         if not rows:
-            return finish(xp, Scaled(xp.zeros((*shape, entries), complex), xp.zeros(shape, int)))
-        if xp is np or options.client is not None or options.checkpoint is not None:
-            self._require_room(rows, entries)
-            stream = self.stream(np.asarray(bits), np.asarray(parameters), options)
-            parts = [finish(np, part) for part in stream]
-            return xp.asarray(parts[0] if len(parts) == 1 else np.concatenate(parts)).reshape(*shape, -1)
+            return quantity.of(xp, Scaled(xp.zeros((*shape, entries), complex), xp.zeros(shape, int)))
+        if not is_pure:
+            return xp.asarray(self._on_host(np.asarray(bits), np.asarray(parameters), options, quantity))
         from gpurw.running.traced import evaluate_traced
 
         contraction, options, limit = self.settle(options)
         scaled = evaluate_traced(contraction, *self._rows(xp, bits, parameters)[:2], options, limit)
-        return finish(xp, scaled).reshape(*shape, -1)
+        return quantity.of(xp, scaled).reshape(*shape, -1)
+
+    def _on_host(self, bits: Any, parameters: Any, options: Options, quantity: Quantity) -> Any:
+        shape = np.broadcast_shapes(bits.shape[:-1], parameters.shape[:-1])
+        self._require_room(int(np.prod(shape)), self.contraction.entries)
+        parts = [quantity.of(np, part) for part in self.stream(bits, parameters, options)] or [np.zeros(0)]
+        return (parts[0] if len(parts) == 1 else np.concatenate(parts)).reshape(*shape, -1 if parts[0].size else 1)
+
+    def _called_back(self, bits: Any, parameters: Any, options: Options, quantity: Quantity) -> Any:
+        from gpurw.running.callback import OnHost, traced
+
+        if options.checkpoint is not None:
+            raise InputError("a checkpoint serves one call with known values, so it cannot be used under a JAX trace")
+        methods = self._on_host, self.value_and_gradient, self.pull_back
+        functions = [partial(method, options=options, quantity=quantity) for method in methods]
+        return traced(OnHost(self.contraction.entries, quantity.is_real, *functions), bits, parameters)
+
+    def derivatives(self, bits: Any, parameters: Any, seeds: Any, options: Options) -> Scaled:
+        """(..., 1 + parameters): the sum of the seeds (..., 2^open) times the values, then its derivatives."""
+        shape = broadcast_shapes("bitstrings and the parameters", *(a.shape[:-1] for a in (bits, parameters, seeds)))
+        parameters = np.broadcast_to(parameters, (*shape, parameters.shape[-1]))
+        bits, angles, _ = self._rows(np, bits, parameters)
+        if not len(bits):
+            return Scaled(np.zeros((*shape, 1 + len(self.parameters)), complex), np.zeros(shape, int))
+        self._require_room(len(bits), angles.shape[1])
+        seeds, shifts = normalised(np.broadcast_to(seeds, (*shape, seeds.shape[-1])).reshape(len(bits), -1))
+        contraction, options, limit = self._settle_reverse(options, len(bits))
+        values, exponents = join(list(evaluate(contraction, bits, angles, options, limit, seeds)))
+        values, (own, phase) = values.reshape(*shape, -1), self._angle_tables
+        slopes = own.backwards(parameters, values[..., 1:-1]) + phase.backwards(parameters, values[..., -1:])
+        return Scaled(np.concatenate([values[..., :1], slopes], axis=-1), (exponents + shifts).reshape(shape))
+
+    def _settle_reverse(self, options: Options, rows: int) -> tuple[Contraction, Options, int]:
+        forward, options, limit = self.settle(options, 3 * rows)
+        key, known = self._reversed or (None, None)
+        if known is None or key != (forward, options.costs()) or known.peak_bytes(options) > limit:
+            known = differentiated(forward, options, site_of(options), limit)
+            self._reversed = (forward, options.costs()), known
+        return known, options, limit
+
+    def value_and_gradient(self, bits: Any, parameters: Any, options: Options, quantity: Quantity) -> tuple[Any, Any]:
+        """Shapes (..., 1) and (..., parameters), for a diagram with nothing open."""
+        values, exponents = self.derivatives(bits, parameters, np.ones(1), options)
+        value = Scaled(values[..., :1], exponents)
+        slope = quantity.slope(value)
+        gradient = amplitudes(np, Scaled(slope.values * values[..., 1:], np.asarray(slope.exponents + exponents)))
+        return quantity.of(np, value), gradient.real if quantity.is_real else gradient
+
+    def pull_back(self, bits: Any, parameters: Any, cotangents: Any, options: Options, quantity: Quantity) -> Any:
+        """The sum of the cotangents (..., 2^open) times the derivatives of `values`: shape (..., parameters)."""
+        shape, (values, exponents) = (
+            np.broadcast_shapes(bits.shape[:-1], parameters.shape[:-1]),
+            self.scaled(bits, parameters, options),
+        )
+        slope = quantity.slope(Scaled(values.reshape(*shape, -1), exponents.reshape(shape)))
+        values, exponents = self.derivatives(bits, parameters, cotangents * slope.values, options)
+        gradient = amplitudes(np, Scaled(values[..., 1:], np.asarray(exponents + slope.exponents)))
+        return gradient.real if quantity.is_real else gradient
 
     def scaled(self, bits: Any, parameters: Any, options: Options) -> Scaled:
         """All rows of `stream` at once."""
@@ -135,7 +212,7 @@ class Network:
 
     def release(self) -> None:
         """Free the backends and Programs that are kept between calls."""
-        for contraction in (self.contraction, self._refitted):
+        for contraction in (self.contraction, self._refitted, self._reversed[1] if self._reversed else None):
             if contraction is not None:
                 contraction.release()
 

@@ -37,3 +37,18 @@ def add_in_order(total: Scaled | None, terms: Scaled) -> Scaled:
 
 def join(parts: list[Scaled]) -> Scaled:
     return parts[0] if len(parts) == 1 else Scaled(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def on_one_scale(parts: Scaled) -> Scaled:
+    """Values (rows, parts, entries) with an exponent for each part, to the same with one for each row."""
+    exponents = np.where(parts.values.any(axis=2), parts.exponents, _NO_EXPONENT)
+    common = exponents.max(axis=1)
+    return Scaled(
+        parts.values * np.exp2(exponents - common[:, None])[..., None], np.where(common == _NO_EXPONENT, 0, common)
+    )
+
+
+def normalised(values: Any) -> Scaled:
+    """Rows of numbers, each with its largest near 1."""
+    exponents = np.clip(np.frexp(abs(values).max(axis=-1))[1], -1000, 1000)
+    return Scaled(values * np.exp2(-exponents)[..., None], exponents)

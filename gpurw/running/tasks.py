@@ -1,6 +1,6 @@
 """The division of rows and slices into tasks."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,7 @@ class Task(NamedTuple):
     bits: NDArray[np.uint8]
     angles: NDArray[np.float64]
     slices: range
+    seeds: Any = None  # (rows, entries), for derivatives
 
 
 class Job(NamedTuple):
@@ -29,14 +30,22 @@ class Job(NamedTuple):
     slices: int
     rows_each: int
     slices_each: int
+    seeds: Any = None
 
     @staticmethod
-    def of(contraction: Contraction, bits: NDArray[np.uint8], angles: NDArray[np.float64], options: Options) -> "Job":
+    def of(
+        contraction: Contraction,
+        bits: NDArray[np.uint8],
+        angles: NDArray[np.float64],
+        options: Options,
+        seeds: Any = None,
+    ) -> "Job":
         each = contraction.seconds(options) / contraction.slices
         members = 1 << max(0, min(int(_TASK_SECONDS / each), _MOST_MEMBERS).bit_length() - 1)
         slices_each = min(members, contraction.slices)
-        rows_each = max(1, min(members // slices_each, (1 << 16) >> contraction.diagram.open))
-        return Job(bits, angles, contraction.slices, rows_each, slices_each)
+        most_rows = min((1 << 16) >> contraction.diagram.open, (1 << 22) // contraction.entries)
+        rows_each = max(1, min(members // slices_each, most_rows))
+        return Job(bits, angles, contraction.slices, rows_each, slices_each, seeds)
 
     @property
     def tasks_a_row(self) -> int:
@@ -50,4 +59,6 @@ class Job(NamedTuple):
         group, part = divmod(number, self.tasks_a_row)
         rows = slice(group * self.rows_each, (group + 1) * self.rows_each)
         slices = range(part * self.slices_each, (part + 1) * self.slices_each)
-        return Task(number, self.bits[rows], self.angles[rows], slices)
+        return Task(
+            number, self.bits[rows], self.angles[rows], slices, None if self.seeds is None else self.seeds[rows]
+        )

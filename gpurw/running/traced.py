@@ -46,7 +46,7 @@ def _sum_of_slices(contraction: Contraction, options: Options, bits: Any, angles
         given = jnp.concatenate(
             [bits, (number >> np.arange(contraction.diagram.slices, dtype=np.int32) & 1).astype(bits.dtype)]
         )
-        weights, factor, exponent = (part[0] for part in contraction.leaves(jnp, given[None], angles[None]))
+        weights, factor, exponent = (part[0] for part in contraction.leaves(jnp, given[None], angles[None])[:3])
         table, divided = options.backend.contract(compiled.program, weights.astype(dtype))
         return table * (factor * compiled.factor).astype(dtype), (exponent + divided + compiled.exponent).astype(
             np.int32

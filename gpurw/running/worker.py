@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from gpurw.backends.interface import Runner
+from gpurw.backends.interface import ReverseRunner, Runner
 from gpurw.planning.contraction import Contraction
+from gpurw.planning.differentiated import Differentiated
 from gpurw.planning.options import Options
-from gpurw.running.scaled import Scaled, add_in_order, join
+from gpurw.running.scaled import Scaled, add_in_order, join, on_one_scale
 from gpurw.running.tasks import Task
 
 
@@ -29,7 +30,7 @@ class Worker:
         self._compiled = contraction.compiled(options)
         self._batch = batch_size(contraction, options, limit, members)
         self._key = options.backend, options.setup(self._batch)
-        self._runner: Runner | None = None
+        self._runner: Runner | ReverseRunner | None = None
 
     def run(self, task: Task, tick: Callable[[float], None] = lambda _: None) -> Scaled:
         slices_each = min(len(task.slices), self._batch)
@@ -40,26 +41,40 @@ class Worker:
             for first in range(0, len(task.slices), slices_each):
                 slices = task.slices[first : first + slices_each]
                 share = len(task.bits[rows]) * len(slices) / (len(task.bits) * len(task.slices))
-                terms = self._terms(task.bits[rows], task.angles[rows], slices, _scaled_by(share, tick))
+                terms = self._terms(task, rows, slices, _scaled_by(share, tick))
                 total = add_in_order(total, terms)
             sums.append(total)
         return join(sums)  # type: ignore[arg-type]
 
-    def _terms(self, bits: Any, angles: Any, slices: range, tick: Callable[[float], None]) -> Scaled:
-        """Shapes (rows, slices, entries) and (rows, slices)."""
-        contraction, options, rows = self._contraction, self._options, len(bits)
+    def _started(self) -> Any:
+        contraction, options, setup = self._contraction, self._options, self._options.setup(self._batch)
         if self._runner is None:
             self._runner = contraction.runners.pop(self._key, None)
         if self._runner is None:
             contraction.runners.clear()
-            self._runner = options.backend.start(*self._compiled[:2], options.setup(self._batch))
+            if isinstance(contraction, Differentiated) and (reverse := contraction.reverse(options)):
+                self._runner = options.backend.start_reverse(reverse, self._compiled.layout, setup)
+            else:
+                self._runner = options.backend.start(self._compiled.program, self._compiled.layout, setup)
+        return self._runner
+
+    def _terms(self, task: Task, rows: slice, slices: range, tick: Callable[[float], None]) -> Scaled:
+        """Shapes (rows, slices, entries) and (rows, slices)."""
+        contraction, count = self._contraction, len(task.bits[rows])
         slice_bits = (np.array(slices)[:, None] >> np.arange(contraction.diagram.slices) & 1).astype(np.uint8)
-        given = np.concatenate([bits.repeat(len(slices), axis=0), np.tile(slice_bits, (rows, 1))], axis=1)
-        weights, factors, exponents = contraction.leaves(np, given, angles.repeat(len(slices), axis=0))
-        tables, divided = self._runner.run(weights, tick)
-        values = tables * (factors * self._compiled.factor)[:, None]
-        exponents = exponents + divided + self._compiled.exponent
-        return Scaled(values.reshape(rows, len(slices), -1), exponents.reshape(rows, len(slices)))
+        given = np.concatenate([task.bits[rows].repeat(len(slices), axis=0), np.tile(slice_bits, (count, 1))], axis=1)
+        angles = task.angles[rows].repeat(len(slices), axis=0)
+        weights = contraction.leaves(np, given, angles)
+        if isinstance(contraction, Differentiated):
+            seeds = task.seeds[rows].repeat(len(slices), axis=0)
+            slopes, divided = on_one_scale(Scaled(*self._started().run_reverse(weights.leaves, seeds, tick)))
+            values = contraction.leaves.gradient(given, angles, weights, contraction.wanted, slopes)
+            values *= self._compiled.factor
+        else:
+            tables, divided = self._started().run(weights.leaves, tick)
+            values = tables * (weights.factors * self._compiled.factor)[:, None]
+        exponents = weights.exponents + divided + self._compiled.exponent
+        return Scaled(values.reshape(count, len(slices), -1), exponents.reshape(count, len(slices)))
 
     def rest(self) -> None:
         """Starting a backend takes time, so keep it for the next call if it holds little of the memory allowed."""

@@ -14,30 +14,36 @@ from gpurw.decomposition.cuts import cuts_of
 from gpurw.decomposition.sweeps import Couplings
 from gpurw.decomposition.tree import Skeleton
 from gpurw.diagram.angles import FUNCTIONS, Angle, FreeAngle
+from gpurw.diagram.circuit import ParameterNames
 from gpurw.diagram.diagram import Diagram
+from gpurw.diagram.tape import Tape
 from gpurw.errors import InputError, StorageError
 from gpurw.inputs.load import PLAN_MAGIC
 from gpurw.inputs.text import read_bytes
 from gpurw.planning.contraction import MOST_SLICE_BITS, Contraction
 from gpurw.planning.options import Options
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _HEADER = re.compile(PLAN_MAGIC + rb" (\d{1,9})(?: ([0-9a-f]{64}))?")
 
 
 class SavedPlan(NamedTuple):
-    """Of the `options`, the file holds the precision and the memory cap."""
+    """Of the `options`, the file holds the precision and the memory cap.
+
+    A plan of a logical error rate has a `most_noise_scale`, no qubits, and its observables open.
+    """
 
     contraction: Contraction
     couplings: Couplings
     parameters: tuple[str, ...]
     qubits: int
     options: Options
+    most_noise_scale: float | None = None
 
 
 def save_plan(path: str | os.PathLike[str], saved: SavedPlan) -> None:
-    contraction, couplings, parameters, qubits, options = saved
-    body = {
+    contraction, couplings, parameters, qubits, options, most_noise_scale = saved
+    body: dict[str, Any] = {
         "qubits": qubits,
         "parameters": parameters,
         "couplings": [[*pair, count] for pair, count in couplings.items()],
@@ -47,10 +53,14 @@ def save_plan(path: str | os.PathLike[str], saved: SavedPlan) -> None:
         "whole": describe(contraction.unsliced),
         "capped": None if contraction is contraction.unsliced else describe(contraction),
     }
-    data = json.dumps(body, separators=(",", ":"), allow_nan=False).encode()
-    write_atomically(
-        path, b"%s %d %s\n%s\n" % (PLAN_MAGIC, FORMAT_VERSION, hashlib.sha256(data).hexdigest().encode(), data)
-    )
+    added: dict[str, Any] = {}
+    if isinstance(parameters, ParameterNames):
+        added["declared"] = parameters.declared
+    if most_noise_scale is not None:
+        added |= {"most_noise_scale": most_noise_scale, "observables": contraction.diagram.open}
+    version = 2 if added or contraction.diagram.tape or parameters else 1  # Older releases read what they can.
+    data = json.dumps(body | added, separators=(",", ":"), allow_nan=False).encode()
+    write_atomically(path, b"%s %d %s\n%s\n" % (PLAN_MAGIC, version, hashlib.sha256(data).hexdigest().encode(), data))
 
 
 def describe(contraction: Contraction) -> dict[str, Any]:
@@ -68,7 +78,21 @@ def describe(contraction: Contraction) -> dict[str, Any]:
         "scalar": [diagram.mantissa.real, diagram.mantissa.imag, diagram.exponent],
         "slice_bits": diagram.slices,
         "tree": contraction.cuts.tree.tolist(),
+        **({"tape": _describe_tape(diagram.tape)} if diagram.tape else {}),
     }
+
+
+def _describe_tape(tape: Tape) -> dict[str, Any]:
+    tensors = tape.tensors.view(np.float64).reshape(-1, 16)
+    return {"plain": tape.plain, "operands": tape.operands.tolist(), "tensors": tensors.tolist()}
+
+
+def _read_tape(stored: dict[str, Any], angles: int) -> Tape:
+    operands = _integers(stored["operands"], 0, 1 << 40, "folds").reshape(-1, 2)
+    _require((angles + np.arange(len(operands)) > operands.T).all(), "folds")
+    tensors = np.array(stored["tensors"], np.float64).reshape(len(operands), 16)
+    _require((abs(tensors) < 1e6).all() and type(stored["plain"]) is int and 0 <= stored["plain"] <= angles, "folds")
+    return Tape(stored["plain"], operands, tensors.view(np.complex128).reshape(-1, 2, 2, 2))
 
 
 def _describe_angle(angle: Angle) -> Any:
@@ -94,7 +118,8 @@ def parse_plan(data: bytes, name: str) -> SavedPlan:
         raise StorageError(
             f"{name} has plan format {int(header[1])}, and this gpurw reads up to {FORMAT_VERSION}; upgrade gpurw"
         )
-    if first_line.strip() != b"%s %d %s" % (PLAN_MAGIC, FORMAT_VERSION, hashlib.sha256(body).hexdigest().encode()):
+    version = max(1, int(header[1]))
+    if first_line.strip() != b"%s %d %s" % (PLAN_MAGIC, version, hashlib.sha256(body).hexdigest().encode()):
         raise StorageError(f"{name} was truncated or edited: its checksum does not match. Make the plan again.")
     try:
         return _read_body(json.loads(body))
@@ -118,26 +143,37 @@ def _read_body(body: dict[str, Any]) -> SavedPlan:
     qubits, parameters, evaluations = body["qubits"], body["parameters"], body["evaluations"]
     _require(type(qubits) is int and qubits >= 0, "qubit count")
     _require(isinstance(parameters, list) and all(isinstance(name, str) for name in parameters), "parameters")
+    opened, most_noise_scale, names = body.get("observables", 0), body.get("most_noise_scale"), tuple(parameters)
+    _require(type(opened) is int and opened >= 0, "observables")
+    _require(not opened if most_noise_scale is None else most_noise_scale >= 0 and not qubits, "noise scale")
+    if "declared" in body:
+        _require(sorted(body["declared"]) == parameters, "parameters")
+        names = ParameterNames(parameters)
+        names.declared = tuple(body["declared"])
     _require(1 <= evaluations < math.inf, "evaluations")
     couplings = {(a, b): count for a, b, count in _integers(body["couplings"], 0, 1 << 26, "couplings").tolist()}
-    contraction = _read_contraction(body["whole"], qubits, len(parameters), evaluations, None)
+    contraction = _read_contraction(body["whole"], qubits, opened, len(parameters), evaluations, None)
     _require(contraction.slices == 1, "slices")
     if body["capped"] is not None:
-        contraction = _read_contraction(body["capped"], qubits, len(parameters), evaluations, contraction)
+        contraction = _read_contraction(body["capped"], qubits, opened, len(parameters), evaluations, contraction)
         whole, capped = contraction.unsliced.diagram, contraction.diagram
         _require((whole.angles, whole.free_phase) == (capped.angles, capped.free_phase), "angles")
     options = Options().updated({"precision": body["precision"], "memory": body["memory"]})
-    return SavedPlan(contraction, couplings, tuple(parameters), qubits, options)
+    return SavedPlan(contraction, couplings, names, qubits, options, most_noise_scale)
 
 
 def _read_contraction(
-    stored: dict[str, Any], qubits: int, parameters: int, evaluations: float, unsliced: Contraction | None
+    stored: dict[str, Any], qubits: int, opened: int, parameters: int, evaluations: float, unsliced: Contraction | None
 ) -> Contraction:
     labels, places = (_integers(stored[name], 0, 1 << 28, name) for name in ("labels", "places"))
     vertices, slices = len(labels), stored["slice_bits"]
-    _require(type(slices) is int and 0 <= slices <= min(MOST_SLICE_BITS, vertices - qubits), "slices")
+    _require(type(slices) is int and 0 <= slices <= min(MOST_SLICE_BITS, vertices - qubits - opened), "slices")
     angles = tuple(_read_angle(angle, parameters) for angle in stored["angles"])
-    angle_indices = _integers(stored["angle_indices"], -1, len(angles), "angle indices")
+    tape = _read_tape(stored["tape"], len(angles)) if "tape" in stored else None
+    folded = tape.operands.ravel() if tape else np.zeros(0, np.int64)
+    angle_indices = _integers(stored["angle_indices"], -1, len(angles) + len(folded) // 2, "angle indices")
+    used = np.concatenate([folded, angle_indices[angle_indices >= 0]])
+    _require(len(np.unique(used)) == len(used), "angle indices")
     _require(labels.shape == places.shape == angle_indices.shape == (len(np.unique(labels)),), "vertices")
     weights = np.array(stored["weights"], np.float64).reshape(vertices, 8)
     _require((abs(weights) < 1e6).all(), "weights")
@@ -149,8 +185,9 @@ def _read_contraction(
     _require(math.isfinite(real + imaginary) and type(exponent) is int and abs(exponent) < 1 << 30, "scalar")
     diagram = Diagram(
         np.searchsorted(sources, np.arange(vertices + 1)), targets.astype(np.int32),
-        weights.view(np.complex128).reshape(-1, 2, 2), angle_indices, labels, places, 0, qubits + slices, slices,
+        weights.view(np.complex128).reshape(-1, 2, 2), angle_indices, labels, places, opened, qubits + slices, slices,
         complex(real, imaginary), exponent, angles, _read_angle(stored["free_phase"], parameters),  # type: ignore[arg-type]
+        tape,
     )  # fmt: skip
     skeleton = Skeleton.of(diagram)
     tree = _integers(stored["tree"], 0, 2 * skeleton.leaves - 2, "tree")

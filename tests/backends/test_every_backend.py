@@ -93,7 +93,7 @@ def test_lowering_matches_the_brute_force_sum(seed):
     cuts = cuts_of(skeleton, random_tree(rng, skeleton.leaves))
     ways = rng.choice([AS_THEY_ARE, REFRAME_LARGER, PRODUCT], len(cuts.tree)).tolist()
     program = lower(cuts, Options().costs(), [False] * skeleton.leaves, ways)
-    weights, factor, exponent = Leaves(diagram)(np, np.zeros((1, 0), np.uint8), np.zeros((1, 1)))
+    weights, factor, exponent, *_ = Leaves(diagram)(np, np.zeros((1, 0), np.uint8), np.zeros((1, 1)))
     scalar = factor[0] * 2.0 ** (exponent[0] + program.half_powers / 2) * EIGHTH_ROOTS[program.eighths]
     assert_close(probes.reference(program, weights)[0] * scalar, brute_force(diagram).T.ravel())
 

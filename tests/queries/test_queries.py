@@ -7,9 +7,7 @@ from qiskit.quantum_info import SparsePauliOp, Statevector
 from scipy.stats import chisquare
 
 import gpurw
-from gpurw.inputs.load import load
-from gpurw.planning.options import Options
-from gpurw.queries import expectation, sampling
+from gpurw.queries import marginals, pauli_values, sampling
 from tests.support import (
     HEADER,
     all_bits,
@@ -22,7 +20,7 @@ from tests.support import (
 
 @pytest.fixture(params=["state", "cones"])
 def route(request, monkeypatch):
-    for module in (expectation, sampling):
+    for module in (marginals, pauli_values, sampling):
         monkeypatch.setattr(module, "state_seconds", lambda *_: -1e30 if request.param == "state" else np.inf)
 
 
@@ -108,7 +106,7 @@ def test_the_same_test_fails_a_biased_sampler(route):
             return super().random(size) ** 1.2
 
     circuit = some_circuit(1, 5)
-    assert fit(sampling.draw(load(circuit), 20000, Biased(np.random.PCG64(0)), Options())[0], circuit) < 1e-6
+    assert fit(gpurw.sample(circuit, 20000, seed=Biased(np.random.PCG64(0))), circuit) < 1e-6
 
 
 def test_queries_on_a_wide_circuit_keep_to_a_memory_cap():

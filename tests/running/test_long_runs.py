@@ -146,7 +146,7 @@ def test_a_checkpoint_of_other_work_is_refused_and_kept(plan, tmp_path):
     with pytest.raises(gpurw.StorageError, match="another circuit"):
         plan.amplitudes(BITS[:1], checkpoint=path, precision="single")
     assert path.read_bytes() == data
-    path.write_bytes(data.replace(b"checkpoint 1", b"checkpoint 2"))
+    path.write_bytes(data.replace(b"checkpoint 1", b"checkpoint 3"))
     with pytest.raises(gpurw.StorageError, match="upgrade"):
         checkpoint.recorded_limit(path)
 

@@ -45,19 +45,21 @@ class NumpyRunner:
         else:
             self._arenas = [_CpuArena(program, layout, encoded, dtype, batch, self._team)]
 
-    def run(self, weights: NDArray[np.complex128], tick: Callable[[float], None]) -> tuple[Any, NDArray[np.int64]]:
-        """Tables (members, entries), valid until the next run, and their powers of two."""
-        members, first = len(weights), self._arenas[0]
+    def run(self, weights: NDArray[np.complex128], tick: Callable[[float], None], seeds: Any = None) -> tuple[Any, Any]:
+        """As `Arena.run`."""
+        members, first, program = len(weights), self._arenas[0], self._arenas[0].program
         with _single_threaded_blas() if self._uses_blas else nullcontext():
             if members <= first.batch:
-                return first.run(weights, tick)
-            tables = np.empty((members, 1 << first.program.bits[-1]), first.entries.dtype)
-            exponents = np.empty(members, np.int64)
+                return first.run(weights, tick, seeds)
+            results = (len(program.results),) if program.results else ()
+            tables = np.empty((members, *results, 2 if results else 1 << program.bits[-1]), first.entries.dtype)
+            exponents = np.empty((members, *results), np.int64)
 
             def run_share(part: int, parts: int) -> None:
                 for start in range(part * first.batch, members, parts * first.batch):
                     chunk = slice(start, start + first.batch)
-                    tables[chunk], exponents[chunk] = self._arenas[part].run(weights[chunk], lambda _: None)
+                    own_seeds = None if seeds is None else seeds[chunk]
+                    tables[chunk], exponents[chunk] = self._arenas[part].run(weights[chunk], lambda _: None, own_seeds)
 
             self._team.share(run_share, len(self._arenas))
         tick(1.0)
@@ -125,7 +127,8 @@ class _CpuArena(Arena):
     def multiply(self, left: Any, right: Any, target: Any) -> None:
         (rows, summed), columns = left.shape[2:], target.shape[3]
         parts = self._team.parts_for(target.size * max(summed, 8) // 8)
-        if summed <= _SHORT_SUM and rows > 1 and columns * target.itemsize >= products.STRIP_BYTES:
+        is_flat = right.flags.c_contiguous and (left.flags.c_contiguous or left.nbytes <= TILE_BYTES)
+        if is_flat and summed <= _SHORT_SUM and rows > 1 and columns * target.itemsize >= products.STRIP_BYTES:
             arguments = left.ravel(), right.ravel(), target.ravel(), rows, summed, columns
             self._team.share(partial(products.run_product, *arguments), parts)
         else:

@@ -6,13 +6,15 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from gpurw.backends.arena import ArenaReverse
 from gpurw.backends.cuda.devices import free_memory, require_cupy
 from gpurw.backends.cuda.runner import CupyRunner, check_libraries
-from gpurw.backends.interface import Backend, Device, Runner, Setup
+from gpurw.backends.interface import Backend, Device, ReverseRunner, Runner, Setup
 from gpurw.backends.probes import best_time
 from gpurw.decomposition.cost import Costs
 from gpurw.errors import BackendError
 from gpurw.program.layout import Layout
+from gpurw.program.reverse import Reverse
 from gpurw.program.steps import Program
 
 _COSTS = {  # Worked out for an H100; see docs/cuda.md.
@@ -34,6 +36,9 @@ class CudaBackend(Backend):
 
     def start(self, program: Program, layout: Layout, setup: Setup) -> Runner:
         return CupyRunner(program, layout, setup)
+
+    def start_reverse(self, reverse: Reverse, layout: Layout, setup: Setup) -> ReverseRunner:
+        return ArenaReverse(reverse, CupyRunner(reverse.program, layout, setup))
 
     def free_memory(self, setup: Setup) -> int:
         return free_memory(setup.device)

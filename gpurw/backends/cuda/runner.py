@@ -75,9 +75,9 @@ class CupyRunner:
         with _reported(), self._cupy.cuda.Device(setup.device):
             self._arena = _DeviceArena(self._cupy, program, layout, setup.dtype, setup.batch)
 
-    def run(self, weights: NDArray[np.complex128], tick: Callable[[float], None]) -> tuple[Any, NDArray[np.int64]]:
+    def run(self, weights: NDArray[np.complex128], tick: Callable[[float], None], seeds: Any = None) -> tuple[Any, Any]:
         with _reported(), self._cupy.cuda.Device(self._device):
-            result = self._arena.run(weights, lambda _: None)  # Calls return before their work is done.
+            result = self._arena.run(weights, lambda _: None, seeds)  # Calls return before their work is done.
         tick(1.0)
         return result
 

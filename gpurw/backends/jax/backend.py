@@ -4,11 +4,12 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from gpurw.backends.interface import Backend, Device, Runner, Setup
+from gpurw.backends.interface import Backend, Device, ReverseRunner, Runner, Setup
 from gpurw.backends.jax.devices import device_memory, find_device, require_jax
 from gpurw.backends.probes import best_time
 from gpurw.decomposition.cost import Costs
 from gpurw.program.layout import Layout
+from gpurw.program.reverse import Reverse
 from gpurw.program.steps import Program
 
 _COSTS = {  # Rough figures for XLA on two CPU cores.
@@ -32,6 +33,12 @@ class JaxBackend(Backend):
 
         return JaxRunner(program, setup)
 
+    def start_reverse(self, reverse: Reverse, layout: Layout, setup: Setup) -> ReverseRunner:
+        require_jax(setup.precision)
+        from gpurw.backends.jax.runner import JaxReverseRunner
+
+        return JaxReverseRunner(reverse, setup)
+
     def free_memory(self, setup: Setup) -> int:
         require_jax(setup.precision)
         return device_memory(setup.device) or super().free_memory(setup)
@@ -43,6 +50,11 @@ class JaxBackend(Backend):
         from gpurw.backends.jax.runner import contract
 
         return contract(program, weights)
+
+    def contract_forest(self, program: Program, weights: Any) -> tuple[Any, Any]:
+        from gpurw.backends.jax.runner import contract_forest
+
+        return contract_forest(program, weights)
 
     def placed(self, arrays: Any, device: int | None) -> Any:
         return require_jax().device_put(arrays, find_device(device))

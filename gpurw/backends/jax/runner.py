@@ -19,6 +19,7 @@ from gpurw.backends.jax.devices import find_device
 from gpurw.backends.jax.schedule import schedule
 from gpurw.errors import BackendError
 from gpurw.gf2.forms import Form
+from gpurw.program.reverse import Reverse
 from gpurw.program.steps import DirectMerge, FrameChange, Gather, Product, Program, Step
 
 _MOST_ROOTS_KEPT = 8
@@ -131,7 +132,7 @@ class _Stored(NamedTuple):
 
 
 def _run_scan(steps: list[DirectMerge], program: Program, stored: dict[int, _Stored]) -> Any:
-    """Run merges whose operands are `stored` or come from one another. Stores what is left, and returns its exponent.
+    """Run merges whose operands are `stored` or come from one another. Stores what is left, and returns exponents.
 
     The carry is only the few tables in flight, and the largest operands. The others are fed in as the scan's input,
     since the derivative of reading a large carry would be as large at every step.
@@ -170,39 +171,62 @@ def _run_scan(steps: list[DirectMerge], program: Program, stored: dict[int, _Sto
             _map_halves(to_result, 0, bits),
         ))  # fmt: skip
 
-    def merge(carry: tuple[Any, Any], inputs: Any) -> tuple[tuple[Any, Any], Any]:
-        (tables, total), (operands, (bases, slot, left, right, form, to_result)) = carry, inputs
+    def merge(tables: Any, inputs: Any) -> tuple[Any, Any]:
+        operands, (bases, slot, left, right, form, to_result) = inputs
         within = jnp.concatenate([operands.ravel(), tables.ravel()])
         terms = _take(within, bases[0] + _indices(left)) * _take(within, bases[1] + _indices(right))
         result = jnp.zeros(size, terms.dtype).at[_indices(to_result)].add(_with_phases(terms, form), mode="drop")
         result, exponent = _rescaled(result)
-        return (tables.at[slot].set(result), total + exponent), None if keep_roots else result
+        return tables.at[slot].set(result), (exponent, None if keep_roots else result)
 
     pool = jnp.concatenate(list(arrays.values()))
     where = jnp.minimum(np.array(fed, np.uint32)[..., None] + jnp.arange(fed_size, dtype=np.uint32), len(pool) - 1)
     inputs = _take(pool, where), jax.tree.map(lambda *parts: np.stack(parts), *records)
     start = jnp.concatenate([*carried, jnp.zeros((slots - len(carried)) * size, pool.dtype)]).reshape(slots, size)
-    (tables, total), results = jax.lax.scan(jax.checkpoint(merge, prevent_cse=False), (start, jnp.int32(0)), inputs)
+    tables, (exponents, results) = jax.lax.scan(jax.checkpoint(merge, prevent_cse=False), start, inputs)
     left = (tables if keep_roots else results).ravel()
     for i, table in roots:
         stored[table] = _Stored(left, size * (slot_of[table] if keep_roots else i), program.bits[table])
-    return total
+    return exponents
 
 
-def contract(program: Program, weights: Any) -> tuple[Any, Any]:
-    """Weights (leaves, 2) to the last table and its power of two."""
-    leaves, exponent = weights.ravel(), jnp.int32(0)
+def _run_all(program: Program, weights: Any) -> tuple[dict[int, _Stored], list[int], Any]:
+    """The tables that are left; and the steps' targets, with the power of two that was divided out of each."""
+    leaves, targets, exponents = weights.ravel(), list[int](), []
     stored = {leaf: _Stored(leaves, 2 * leaf, 1) for leaf in range(program.leaves)}
     for item in schedule(program):
         if isinstance(item, list):
-            exponent += _run_scan(item, program, stored)
+            exponents.append(_run_scan(item, program, stored))
+            targets += [step.target for step in item]
             continue
         # Kept for the gradient are a step's operands, never its indices, phases or terms.
         run = jax.checkpoint(functools.partial(_run_step, item))
         table, divided = run(*(stored[source].table() for source in item.sources))
         stored[item.target] = _Stored(table, 0, program.bits[item.target])
-        exponent += divided
-    return stored[program.result].table(), exponent
+        exponents.append(jnp.asarray(divided, np.int32)[None])
+        targets.append(item.target)
+    return stored, targets, jnp.concatenate(exponents)
+
+
+def contract(program: Program, weights: Any) -> tuple[Any, Any]:
+    """Weights (leaves, 2) to the last table and its power of two."""
+    stored, _, exponents = _run_all(program, weights)
+    return stored[program.result].table(), exponents.sum(dtype=np.int32)
+
+
+def contract_forest(program: Program, weights: Any) -> tuple[Any, Any]:
+    """The same for several trees, each of which ends in one number: those numbers, and their powers of two."""
+    stored, targets, exponents = _run_all(program, weights)
+    read_by = {source: step.target for step in program.steps for source in step.sources}
+    roots = sorted(set(targets).difference(read_by))
+    tree_of = {root: tree for tree, root in enumerate(roots)}
+    for target in sorted(targets, reverse=True):
+        tree_of[target] = tree_of[read_by.get(target, target)]
+    arrays = {id(stored[root].array): stored[root].array for root in roots}
+    starts = dict(zip(arrays, np.cumsum([0, *map(len, arrays.values())]).tolist(), strict=False))
+    places = np.array([starts[id(stored[root].array)] + stored[root].offset for root in roots])
+    trees = np.array([tree_of[target] for target in targets])
+    return jnp.concatenate(list(arrays.values()))[places], jax.ops.segment_sum(exponents, trees, len(roots))
 
 
 class JaxRunner:
@@ -219,3 +243,26 @@ class JaxRunner:
         )
         tick(1.0)
         return tables, exponents.astype(np.int64)
+
+
+class JaxReverseRunner:
+    """JAX transposes the forward Program itself, which keeps its small merges in scans."""
+
+    def __init__(self, reverse: Reverse, setup: Setup) -> None:
+        self._setup, self._device, self._wanted = setup, find_device(setup.device), np.array(reverse.wanted)
+
+        def pulled_back(weights: Any, seed: Any) -> tuple[Any, Any]:
+            _, pull_back, exponent = jax.vjp(functools.partial(contract, reverse.forward), weights, has_aux=True)
+            return pull_back(seed)[0][self._wanted], exponent
+
+        self._run = jax.jit(jax.vmap(pulled_back))
+
+    def run_reverse(self, weights: Any, seeds: Any, tick: Callable[[float], None]) -> tuple[Any, NDArray[np.int64]]:
+        padded = [
+            np.resize(part.astype(self._setup.dtype), (self._setup.batch, *part.shape[1:])) for part in (weights, seeds)
+        ]
+        slopes, exponents = (
+            np.asarray(part)[: len(weights)] for part in self._run(*jax.device_put(padded, self._device))
+        )
+        tick(1.0)
+        return slopes.astype(complex), exponents.astype(np.int64)[:, None].repeat(len(self._wanted), axis=1)

@@ -5,28 +5,19 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
-from qiskit.circuit import ParameterVector
+from qiskit.circuit import ParameterVector, library
 
 import gpurw
 from gpurw.backends.jax.schedule import schedule
-from tests.support import all_bits, assert_close, dense_graph_state, random_circuit, state
-
-
-def each_angle_once(rng, qubits, angles):
-    """Every parameter is the angle of one Pauli rotation, so that the parameter-shift rule is exact."""
-    circuit, theta = QuantumCircuit(qubits), ParameterVector("θ", angles)
-    for angle in theta:
-        first, second = rng.choice(qubits, 2, replace=False).tolist()
-        name = rng.choice(["rx", "ry", "rz", "rzz", "rxx"])
-        getattr(circuit, name)(angle, *[first, second][: len(name) - 1])
-        circuit.cx(second, first)
-        getattr(circuit, rng.choice(["h", "t", "s"]))(first)
-    return circuit
-
-
-def parameter_shift(function, theta):
-    shifts = np.pi / 2 * np.eye(len(theta))
-    return (function(theta + shifts) - function(theta - shifts)) / 2
+from tests.support import (
+    all_bits,
+    assert_close,
+    dense_graph_state,
+    each_angle_once,
+    parameter_shift,
+    random_circuit,
+    state,
+)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -155,7 +146,14 @@ def test_double_precision_without_x64_is_refused_and_single_works():
     assert_close(value, state(circuit, theta), 1e-5)
 
 
-def test_tracing_another_backend_names_the_remedy():
-    plan = gpurw.plan(each_angle_once(np.random.default_rng(0), 2, 1))
-    with pytest.raises(gpurw.InputError, match="backend='jax'"):
-        jax.grad(lambda theta: plan.probabilities("00", parameters=theta))(jnp.zeros(1))
+@pytest.mark.slow
+def test_the_terms_of_an_energy_share_their_scans():
+    def equations(qubits):
+        observable = " + ".join(f"Z{q}*Z{q + 1} + X{q}" for q in range(qubits - 1))
+        energy = gpurw.plan_expectation(library.efficient_su2(qubits, reps=2), observable, backend="jax")
+        theta = np.random.default_rng(0).uniform(-3, 3, len(energy.parameters))
+        return energy, theta, str(jax.make_jaxpr(energy)(theta)).count("\n")
+
+    (energy, theta, few), (_, _, many) = equations(16), equations(32)
+    assert many < 1.3 * few and len(energy._values._groups) > 10
+    assert_close(energy(theta), energy(theta, backend="numpy"))
