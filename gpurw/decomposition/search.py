@@ -25,6 +25,12 @@ _MOST_LEAVES_FOR_GREEDY = 16384
 _SHORTEST_RUN, _SHORTEST_HEAT = 1e-5, 4e-4
 """Seconds for each leaf: of any annealing run, and of one whose result says much about its start."""
 _BETAS = 4.0, 12.0
+_STEADY_ROUND, _STEADY_ROUNDS = 2.2e-4, 6
+"""Seconds for each leaf of a steady round, and the fewest rounds that a budget is split into."""
+_LEAST_GAIN = 4
+"""Over a round's nominal length. Large trees leave the cache, and a round then takes about that much longer."""
+_PRESSED_WIDTH, _PRESSURE = 20, 3
+"""Past this width, a steady round also pays for each of the top few ranks. These were tried on cultivation."""
 
 
 class Effort(NamedTuple):
@@ -36,6 +42,8 @@ class Effort(NamedTuple):
     restarts: int = 2  # annealing runs side by side in each round
     run_all: Callable[[Callable[..., Any], list[tuple[Any, ...]]], Iterable[Any]] | None = None
     report: Callable[[float, float], None] | None = None  # told the seconds spent and those expected
+    steady: bool = False  # whether the best tree alone goes on, as suits thousands of leaves with one good start
+    stops_early: bool = True  # whether steady rounds end once two of them have gained less than one takes
 
 
 def greedy_tree(skeleton: Skeleton, strategy: str) -> Tree:
@@ -136,11 +144,12 @@ class Search:
         def greedy_ones(order: Tree, penalty: float) -> Iterator[tuple[float, Callable[[], Tree]]]:
             if leaves <= _MOST_LEAVES_FOR_GREEDY:
                 yield linear, lambda: greedy.greedy_linear(skeleton, order)
+            if leaves <= _MOST_LEAVES_FOR_GREEDY and not self.effort.steady:
                 yield bottom_to_top * penalty, lambda: greedy.greedy_bottom_to_top(skeleton, order)
 
         for order in plain:
             yield from greedy_ones(order, 1)
-        if self.budget() > 2 * measuring:
+        if self.budget() > 2 * measuring and not self.effort.steady:
             for qubits in sweeps.spectral(self._couplings, self._rng, 1 if self.budget() < 0.02 else 6):
                 order = sweeps.across_qubits(self._places, skeleton.labels, qubits)
                 yield measuring, functools.partial(linear_tree, order)
@@ -151,6 +160,13 @@ class Search:
         shortest, restarts = _SHORTEST_RUN * self.skeleton.leaves, self.effort.restarts
         heat = _SHORTEST_HEAT * self.skeleton.leaves
         while self.best.width < MAX_RANK and (left := min(self.budget(), until) - self.spent) > shortest / 2:
+            if self.effort.steady:
+                length = max(min(_STEADY_ROUND * self.skeleton.leaves, self.budget() / _STEADY_ROUNDS), shortest)
+                self._round(_cheapest(self._found + self._starts, 1) * restarts, min(length, left))
+                gain = self._history[-2] - self.predicted() if len(self._history) >= 2 else math.inf
+                if self.effort.stops_early and gain < _LEAST_GAIN * length:
+                    return
+                continue
             if left > 6 * heat and (self.spent > heat or self.effort.seconds is not None):
                 self._tournament(left, heat, until)
                 continue
@@ -191,7 +207,9 @@ class Search:
         for i, (total, cuts) in enumerate(entrants):
             costs = self.costs
             # A rotation sees no peak memory. Where that matters, every other run presses for a narrower tree.
-            if i % 2 and allocation_seconds(cuts, costs) > total / 4 and cuts.width <= costs.rank_cap:
+            if self.effort.steady and cuts.width > _PRESSED_WIDTH:
+                costs = costs._replace(rank_cap=min(costs.rank_cap, float(cuts.width - _PRESSURE)))
+            elif i % 2 and allocation_seconds(cuts, costs) > total / 4 and cuts.width <= costs.rank_cap:
                 costs = costs._replace(rank_cap=cuts.width - 1.0)
             runs.append((self.skeleton, cuts.tree, costs, length, _BETAS, int(self._rng.integers(1 << 60))))
         run_all = self.effort.run_all if length > 2e-3 else None  # Handing over shorter runs takes longer than they do.

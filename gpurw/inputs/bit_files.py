@@ -117,7 +117,7 @@ def _is_title(words: list[str], qubits: int, place: str, *, delimited: bool) -> 
     filled = [word for word in words if word]
     if qubits > 2 and filled == [str(qubit) for qubit in range(qubits)]:  # as pandas names columns
         return True
-    if not re.match(r"[^\W\d]", filled[0]):
+    if not filled or not re.match(r"[^\W\d]", filled[0]):
         return False
     compact, numbers = "".join(filled), sum(bool(_NUMBER.fullmatch(word)) for word in filled)
     if (

@@ -9,6 +9,7 @@ from typing import Any
 
 from gpurw.diagram.circuit import Circuit
 from gpurw.errors import BackendError, InputError
+from gpurw.inputs import limits
 
 _NAME_FIELDS = frozenset(
     [
@@ -30,7 +31,7 @@ _MAPS = "measurement_key_map", "error_probabilities"
 def from_cirq_json(text: str, name: str) -> Circuit:
     try:
         _check(json.loads(text), "")
-    except (ValueError, RecursionError) as error:
+    except (ValueError, OverflowError, RecursionError) as error:
         raise InputError(f"{name} is not valid Cirq JSON: {error}") from None
     try:
         import cirq
@@ -58,6 +59,8 @@ def _check(value: Any, field: str) -> None:
                 item = item[1]
             (_check_number if field == "param_dict" else _check)(item, field)
     elif isinstance(value, dict):
+        if isinstance(count := value.get("repetitions"), int | float):
+            limits.check_gates(int(abs(count)))  # Cirq makes a name for each.
         kind = str(value.get("cirq_type", ""))
         if kind.startswith("sympy."):
             _check_number(value, field)

@@ -16,7 +16,7 @@ from gpurw.planning.site import Site
 
 def find_contraction(
     diagram: Diagram, couplings: Couplings, options: Options, site: Site, evaluations: float = 1,
-    start: Tree | None = None, *, start_is_good: bool = False,
+    start: Tree | None = None, *, start_is_good: bool = False, steady: bool = False,
 ) -> Contraction:  # fmt: skip
     """Search for a tree by the strategy in `options`. The tree of "rw-flow" comes as `start`."""
     if options.strategy != "auto":
@@ -24,7 +24,9 @@ def find_contraction(
         tree = start if options.strategy == "rw-flow" and start is not None else greedy_tree(skeleton, options.strategy)
         return Contraction(diagram, cuts_of(skeleton, tree), evaluations)
     with Progress("searching", options.progress) as progress:
-        search = Search(diagram, couplings, options.costs(), _effort(options, site, evaluations, progress))
+        search = Search(
+            diagram, couplings, options.costs(), _effort(options, site, evaluations, progress)._replace(steady=steady)
+        )
         if start is not None:
             search.offer(start)
         if not start_is_good:
@@ -37,7 +39,9 @@ def find_contraction(
     return Contraction(diagram, search.best, evaluations)
 
 
-def within_memory(contraction: Contraction, options: Options, site: Site, limit: int) -> Contraction | None:
+def within_memory(
+    contraction: Contraction, options: Options, site: Site, limit: int, *, steady: bool = False
+) -> Contraction | None:
     """The contraction if it fits, else one that does, by searching under the cap and slicing. None if there is none."""
     if contraction.fits(options, limit):
         return contraction
@@ -62,7 +66,14 @@ def within_memory(contraction: Contraction, options: Options, site: Site, limit:
                 diagram, cuts = slice_once(diagram, cuts, costs)
             if options.strategy == "auto":
                 share = budget / rounds / (1 if attempt < 2 * rounds else 8)
-                search = Search(diagram, {}, costs, _effort(options, site, 1)._replace(seconds=share))
+                search = Search(
+                    diagram,
+                    {},
+                    costs,
+                    _effort(options, site, evaluations * 2**attempt if steady else 1)._replace(
+                        seconds=share, steady=steady
+                    ),
+                )
                 search.offer(cuts.tree)
                 search.improve()
                 cuts = search.best
@@ -83,5 +94,11 @@ def _effort(options: Options, site: Site, evaluations: float, progress: Progress
             progress.move_to(spent / max(expected, spent))
 
     return Effort(
-        options.seed, options.search_time, evaluations, options.restarts, partial(site.run_all, options), report
+        options.seed,
+        options.search_time,
+        evaluations,
+        options.restarts,
+        partial(site.run_all, options),
+        report,
+        stops_early=options.search_time is None,
     )

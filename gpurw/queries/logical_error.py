@@ -120,7 +120,7 @@ def restored_logical(saved: SavedPlan, options: Options) -> LogicalErrorPlan:
     if saved.most_noise_scale is None:
         raise StorageError("this plan is of amplitudes: use 'gpurw amplitude', or Plan.load")
     return LogicalErrorPlan(
-        Network(saved.contraction, saved.couplings, saved.parameters), saved.most_noise_scale, options
+        Network(saved.contraction, saved.couplings, saved.parameters, steady=True), saved.most_noise_scale, options
     )
 
 

@@ -39,7 +39,11 @@ def require_backend(options: Options) -> None:
 class Network:
     """A contraction, with the slicings of it that each backend and memory cap have needed."""
 
-    def __init__(self, contraction: Contraction, couplings: Couplings, parameters: tuple[str, ...]) -> None:
+    def __init__(
+        self, contraction: Contraction, couplings: Couplings, parameters: tuple[str, ...], *, steady: bool = False
+    ) -> None:
+        """`steady` is as in `Effort`."""
+        self._steady = steady
         self.contraction, self.couplings, self.parameters = contraction, couplings, parameters
         self._refitted: Contraction | None = None
         self._reversed: tuple[Any, Differentiated] | None = None
@@ -71,7 +75,10 @@ class Network:
             raise InputError("strategy 'rw-flow' follows a unitary circuit's gflow, and this circuit is not unitary")
         require_backend(options)
         return Network(
-            find_contraction(diagram, couplings, options, site_of(options), evaluations), couplings, parameters
+            find_contraction(diagram, couplings, options, site_of(options), evaluations, steady=True),
+            couplings,
+            parameters,
+            steady=True,
         )
 
     def derived(self, diagram: Diagram, options: Options, evaluations: float, *, similar: bool = False) -> "Network":
@@ -92,7 +99,7 @@ class Network:
             limit = recorded_limit(options.checkpoint)  # Free memory varies, and the slicing must not.
         limit = limit or site.memory_limit(options)
         known = self.contraction if self._refitted is None or self.contraction.fits(options, limit) else self._refitted
-        fitted = within_memory(known, options, site, limit)
+        fitted = within_memory(known, options, site, limit, steady=self._steady)
         if fitted is None:
             raise self.contraction.unsliced.refusal(options, limit)
         if fitted is not self.contraction:
