@@ -1,11 +1,13 @@
-"""The probability of one bitstring, and its gradient over every angle of the circuit, under `jax.jit`."""
+"""Gradients over every angle: against the value alone, and beside Lightning and quimb."""
 
-import math
+import functools
+import tracemalloc
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
+import gpurw
 from benchmarks import circuits
 from benchmarks.run import Case, Run, timed
 
@@ -27,33 +29,56 @@ def _with_free_angles(qasm: str) -> tuple[Any, np.ndarray]:
 def _jitted(function: Callable[..., Any], argument: Any) -> dict[str, Any]:
     import jax
 
-    compiled, compiling = timed(lambda: jax.jit(function).lower(argument).compile())
-    result, seconds = timed(lambda: jax.block_until_ready(compiled(argument)), 5)
-    result = np.concatenate([np.ravel(part) for part in jax.tree.leaves(result)])
+    compiled = jax.jit(function)
+    first = timed(lambda: jax.block_until_ready(compiled(argument)))[1]
+    result, seconds = timed(lambda: jax.block_until_ready(compiled(argument)), 5 if first < 30 else 2)
     return {
-        "result": result,
-        "compile": compiling,
+        "result": np.concatenate([np.ravel(part) for part in jax.tree.leaves(result)]),
+        "first": first,
         "s": seconds,
-        "bytes": compiled.memory_analysis().temp_size_in_bytes,
     }
 
 
-def ours(qasm: str, bits: str) -> dict[str, Any]:
+def _energies(quick: bool) -> Iterator[tuple[str, Any, str]]:
+    from qiskit.circuit.library import efficient_su2
+
+    chain, graph = (4, 4) if quick else (50, 100)
+    couplings = " + ".join(f"Z{q}*Z{q + 1}" for q in range(chain - 1))
+    yield f"efficient_su2({chain}, reps=3), ZZ chain", efficient_su2(chain, reps=1 if quick else 3), couplings
+    if not quick:
+        edges = " + ".join(f"Z{a}*Z{b}" for a, b in circuits.cubic_graph(graph))
+        yield f"depth-2 QAOA on {graph} qubits", _with_free_angles(circuits.qaoa(graph, 2))[0], edges
+
+
+def _energy_row(run: Run, name: str, circuit: Any, observable: str) -> dict[str, Any]:
     import jax
 
-    import gpurw
-
-    circuit, angles = _with_free_angles(qasm)
-    plan, planning = timed(lambda: gpurw.plan(circuit, backend="jax"))
-    host = gpurw.plan(circuit, backend="numpy")
-
-    def probability(values: Any) -> Any:
-        return plan.probabilities(bits, parameters=values)
-
+    angles = np.random.default_rng(0).uniform(-3, 3, circuit.num_parameters)
+    energy, planning = timed(lambda: gpurw.plan_expectation(circuit, observable))
+    step, value = _jitted(jax.value_and_grad(energy), angles), timed(lambda: energy(angles), 5)[1]
+    pure = _jitted(jax.value_and_grad(gpurw.plan_expectation(circuit, observable, backend="jax")), angles)
+    run.agrees(f"the two gradients of {name}", 2 + pure["result"], 2 + step["result"], 1e-9)
     return {
-        "vertices": plan.vertices, "width": plan.width, "planning": planning,
-        "gradient": _jitted(jax.value_and_grad(probability), angles), "value": _jitted(probability, angles),
-        "numpy": timed(lambda: host.probabilities(bits, parameters=angles), 5)[1],
+        "energy": name, "planning s": planning, "value s": value, "first step s": step["first"], "step s": step["s"],
+        "over the value": step["s"] / value, "backend jax: first step s": pure["first"], "its step s": pure["s"],
+    }  # fmt: skip
+
+
+def _probability_row(case: Case) -> dict[str, Any]:
+    circuit, angles = _with_free_angles(case.qasm)
+    plan = gpurw.plan(circuit, backend="numpy")
+    gradient = functools.partial(plan.value_and_gradient, case.bits, parameters=angles, of="probabilities")
+    value, free = timed(lambda: plan.probabilities(case.bits, parameters=angles), 5)[1], timed(gradient, 5)[1]
+    cap = max(2 * plan.peak_bytes, 1 << 20)
+    capped = timed(functools.partial(gradient, memory=cap), 5)[1]
+    plan._network._reversed[1].runners.clear()  # The next call then has to allocate.
+    tracemalloc.start()
+    gradient(memory=cap)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return {
+        "circuit": case.name, "width": plan.width, "value s": value, "gradient over value": free / value,
+        "under twice the value's peak": capped / value, "memory used over that cap": peak / cap,
     }  # fmt: skip
 
 
@@ -82,52 +107,71 @@ def quimb(qasm: str, bits: str) -> dict[str, Any]:
     return {"planning": planning, "gradient": _jitted(jax.value_and_grad(probability), angles)}
 
 
-def _warm_up() -> None:
-    import gpurw
+def _quimb_row(run: Run, case: Case) -> dict[str, Any]:
+    import jax
 
-    gpurw.amplitude(circuits.named("gnp_36_50"))
-
-
-def _own_row(case: Case, figures: dict[str, Any]) -> dict[str, Any]:
-    value, gradient = figures["value"], figures["gradient"]
-    return {
-        "circuit": case.name, "vertices": figures["vertices"], "width": figures["width"],
-        "planning s": figures["planning"], "compile s": gradient["compile"], "value s": value["s"],
-        "step s": gradient["s"], "step over value, time": gradient["s"] / value["s"],
-        "memory": gradient["bytes"] / max(1, value["bytes"]), "value over NumPy's": value["s"] / figures["numpy"],
-    }  # fmt: skip
-
-
-def _quimb_rows(run: Run, measured: list[tuple[Case, Any]]) -> Iterator[dict[str, Any]]:
-    for case, figures in measured:
-        with run.isolated(times=3) as process:
-            outcome = process(quimb, case.qasm, case.bits)
-        row: dict[str, Any] = {"circuit": case.name, "planning s": outcome.failure}
-        if not outcome.failure:
-            own, theirs = figures["gradient"], outcome.value["gradient"]
-            scale = abs(own["result"]).max()
-            run.agrees(
-                f"quimb's gradient on {case.name}", 2 + theirs["result"] / scale, 2 + own["result"] / scale, 1e-8
-            )
-            row |= {
-                "planning s": outcome.value["planning"], "compile s": theirs["compile"], "step s": theirs["s"],
-                "compile over ours": theirs["compile"] / own["compile"], "step over ours": theirs["s"] / own["s"],
-            }  # fmt: skip
-        yield row
+    circuit, angles = _with_free_angles(case.qasm)
+    plan = gpurw.plan(circuit)
+    own = _jitted(jax.value_and_grad(lambda values: plan.probabilities(case.bits, parameters=values)), angles)
+    with run.isolated(times=10) as process:
+        outcome = process(quimb, case.qasm, case.bits)
+    row = {
+        "circuit": case.name,
+        "first step s": own["first"],
+        "step s": own["s"],
+        "quimb: first step s": outcome.failure,
+    }
+    if not outcome.failure:
+        theirs, scale = outcome.value["gradient"], abs(own["result"]).max()
+        run.agrees(f"quimb's gradient on {case.name}", 2 + theirs["result"] / scale, 2 + own["result"] / scale, 1e-8)
+        row |= {"quimb: first step s": theirs["first"], "its step s": theirs["s"], "ratio": theirs["s"] / own["s"]}
+    return row
 
 
-def _chain(qubits: int) -> Case:
-    qasm = circuits.brickwork(qubits, 8)
-    for gate in ("tdg", "t", "s"):
-        qasm = qasm.replace(f"\n{gate} q", "\nrz(0.7) q")
-    return Case(f"chain of {qubits}", qasm, "0" * qubits)
+def pennylane(device: str, ansatz: str, qubits: int) -> dict[str, Any]:
+    """A gradient of a transverse-field Ising chain's energy, through a QNode."""
+    import pennylane as qml
+
+    terms = [qml.Z(q) @ qml.Z(q + 1) for q in range(qubits - 1)] + [qml.X(q) for q in range(qubits)]
+    hamiltonian = qml.dot([1.0] * len(terms), terms)
+
+    @qml.qnode(qml.device(device, wires=qubits), diff_method="adjoint")
+    def energy(angles: Any) -> Any:
+        if ansatz == "StronglyEntanglingLayers":
+            qml.StronglyEntanglingLayers(angles, wires=range(qubits))
+        for layer in angles if ansatz == "Ising layers" else ():
+            for q in range(qubits):
+                qml.RY(layer[q, 0], q)
+            for q in range(qubits):
+                qml.IsingZZ(layer[q, 1], [q, (q + 1) % qubits])
+            for q in range(qubits):
+                qml.RX(layer[q, 2], q)
+        return qml.expval(hamiltonian)
+
+    angles = qml.numpy.array(np.random.default_rng(0).uniform(-3, 3, (3, qubits, 3)))
+    first = timed(lambda: qml.grad(energy)(angles))[1]
+    result, seconds = timed(lambda: qml.grad(energy)(angles), 2)
+    return {"result": np.ravel(result), "first": first, "s": seconds}
+
+
+def _lightning_row(run: Run, ansatz: str) -> dict[str, Any]:
+    qubits = 4 if run.quick else 20
+    with run.isolated(times=10) as process:
+        own, theirs = (process(pennylane, device, ansatz, qubits) for device in ("gpurw.qubit", "lightning.qubit"))
+    row = {"ansatz, 3 layers": ansatz, "qubits": qubits, "first step s": own.failure or theirs.failure}
+    if not own.failure and not theirs.failure:
+        run.agrees(f"Lightning's gradient of {ansatz}", 2 + theirs.value["result"], 2 + own.value["result"], 1e-9)
+        row |= {"first step s": own.value["first"], "step s": own.value["s"], "Lightning's s": theirs.value["s"]}
+        row["ratio"] = theirs.value["s"] / own.value["s"]
+    return row
 
 
 def benchmark(run: Run) -> None:
+    gpurw.plan(_with_free_angles(circuits.qaoa(12, 2))[0]).value_and_gradient("0" * 12, parameters=np.ones(60))
     cases = [run.case("qaoa_n40_p2", "qaoa_40_2", "qaoa_4_1")]
     cases += [] if run.quick else [run.case("qaoa_n60_p2", "qaoa_60_2")]
-    chains = [] if run.quick else [_chain(qubits) for qubits in (40, 80, 170, 340)]
-    with run.isolated(_warm_up, times=math.inf) as process:
-        measured = [(case, process(ours, case.qasm, case.bits).value) for case in cases + chains]
-    run.table("gpurw: a step is jit(value_and_grad)", (_own_row(*pair) for pair in measured))
-    run.table("quimb with JAX", _quimb_rows(run, measured[: len(cases)]))
+    run.table("One probability, every angle free", map(_probability_row, cases))
+    run.table("Energies under jit(value_and_grad)", (_energy_row(run, *each) for each in _energies(run.quick)))
+    ansatzes = ["StronglyEntanglingLayers", "Ising layers"][: 1 if run.quick else 2]
+    run.table("Beside lightning.qubit's adjoint method", (_lightning_row(run, ansatz) for ansatz in ansatzes))
+    run.table("Beside quimb with JAX", [_quimb_row(run, cases[0])])

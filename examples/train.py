@@ -29,7 +29,7 @@ def ansatz() -> QuantumCircuit:
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     hamiltonian = "".join(f"- Z{qubit}*Z{(qubit + 1) % QUBITS} - X{qubit} " for qubit in range(QUBITS))
-    energy = gpurw.plan_expectation(ansatz(), hamiltonian, backend="jax")
+    energy = gpurw.plan_expectation(ansatz(), hamiltonian)
     optimiser = optax.adam(0.05)
 
     @jax.jit

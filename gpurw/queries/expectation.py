@@ -71,9 +71,10 @@ def plan_expectation(
 ) -> ExpectationPlan:
     """Plan `expectation` once, for an optimisation loop or `jax.grad`. Call the result with the parameters."""
     evaluations = require_count("evaluations", evaluations, 1)
-    return ExpectationPlan(
-        load_circuit(circuit, initial_state, noise_model), observable, Options().updated(options), evaluations
-    )
+    settings = Options().updated(options)
+    made = ExpectationPlan(load_circuit(circuit, initial_state, noise_model), observable, settings, evaluations)
+    made._values.prepare_gradients(settings)
+    return made
 
 
 def expectation(

@@ -37,22 +37,34 @@ def marginals(
     chosen = [require_count("a qubit", qubit, 0, source.qubits - 1) for qubit in qubits][::-1]
     if len(set(chosen)) < len(chosen):
         raise InputError(f"a qubit is listed twice in {chosen[::-1]}")
-    if source.not_unitary:
-        network = outcome_network(source, [Parity((qubit,)) for qubit in chosen], settings, _rows(values), is_open=True)
-        return _not_negative(network.values(NO_BITS, values, settings, results.REAL_PARTS))
-    if len(chosen) == source.qubits:
-        return Network.of(source, settings, {}, chosen, _rows(values)).values(
-            NO_BITS, values, settings, results.PROBABILITIES
-        )
-    cones = LightCones(source)
-    cone = cones.cone([((qubit, "Z"),) for qubit in chosen])
-    by_cone = cone_seconds(cone._replace(qubits=cone.qubits + len(chosen) // 2), _rows(values))
     can_sum = settings.backend.traces or not is_traced(values)
-    if can_sum and state_seconds(source, cones.rotations, settings, _rows(values)) < by_cone:
+    if can_sum and len(chosen) < source.qubits and _state_is_cheaper(source, chosen, settings, _rows(values)):
         return _from_state(source, chosen, values, settings)
-    circuit = doubled(cone, source.parameters, with_outcomes=True)
-    network = Network.of(circuit, settings, {}, range(len(chosen)), _rows(values))
-    return _not_negative(network.values(NO_BITS, values, settings, results.REAL_PARTS))
+    network, quantity = marginal_network(source, chosen, settings, _rows(values))
+    return not_negative(network.values(NO_BITS, values, settings, quantity))
+
+
+def _state_is_cheaper(circuit: Circuit, chosen: list[int], options: Options, evaluations: float) -> bool:
+    if circuit.not_unitary:
+        return False
+    cones = LightCones(circuit)
+    cone = cones.cone([((qubit, "Z"),) for qubit in chosen])
+    by_cone = cone_seconds(cone._replace(qubits=cone.qubits + len(chosen) // 2), evaluations)
+    return state_seconds(circuit, cones.rotations, options, evaluations) < by_cone
+
+
+def marginal_network(
+    circuit: Circuit, chosen: Sequence[int], options: Options, evaluations: float
+) -> tuple[Network, results.Quantity]:
+    """A network, and what makes probabilities of its values. The first of the `chosen` qubits is the lowest bit."""
+    if circuit.not_unitary:
+        outputs = [Parity((qubit,)) for qubit in chosen]
+        return outcome_network(circuit, outputs, options, evaluations, is_open=True), results.REAL_PARTS
+    if len(chosen) == circuit.qubits:
+        return Network.of(circuit, options, {}, chosen, evaluations), results.PROBABILITIES
+    cone = LightCones(circuit).cone([((qubit, "Z"),) for qubit in chosen])
+    mirrored = doubled(cone, circuit.parameters, with_outcomes=True)
+    return Network.of(mirrored, options, {}, range(len(chosen)), evaluations), results.REAL_PARTS
 
 
 def outcome_network(
@@ -67,7 +79,7 @@ def _rows(values: Any) -> int:
     return max(1, int(np.prod(values.shape[:-1])))
 
 
-def _not_negative(probabilities: Any) -> Any:
+def not_negative(probabilities: Any) -> Any:
     """Rounding can leave a zero slightly below it."""
     return probabilities * (probabilities > 0) + 0.0
 

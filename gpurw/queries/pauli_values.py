@@ -117,6 +117,10 @@ class PauliValues:
         members = [(group.network.contraction, angles) for group in inside for angles in group.each_terms_angles]
         return (Forest(members, self._parameters), inside, outside) if members else None
 
+    def prepare_gradients(self, options: Options) -> None:
+        for network in [self._state.network] if self._state else [group.network for group in self._groups]:
+            network.prepare_gradients(options)
+
     def with_gradient(self, parameters: Any, coefficients: Any, options: Options) -> tuple[Any, Any]:
         """For coefficients (sums, strings): the sums (..., sums), and their derivatives (..., sums, parameters)."""
         if self._state is not None:

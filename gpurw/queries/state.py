@@ -58,7 +58,7 @@ class StateTerms:
     """Pauli strings on one state at a time, so that a batch takes no more memory than one."""
 
     def __init__(self, circuit: Circuit, strings: Sequence[PauliString], options: Options, evaluations: float) -> None:
-        self._network, self._qubits = state_network(circuit, options, evaluations), circuit.qubits
+        self.network, self._qubits = state_network(circuit, options, evaluations), circuit.qubits
         self._masks = [[sum(1 << q for q, a in string if a in kinds) for kinds in ("XY", "YZ")] for string in strings]
         self._turns = np.array([(-1j) ** (sum(letter == "Y" for _, letter in string) % 4) for string in strings])
 
@@ -66,7 +66,7 @@ class StateTerms:
         xp, batch = options.array_module(), parameters.shape[:-1]
 
         def of_row(row: Any) -> Any:
-            state = self._network.values(NO_BITS, row, options, results.AMPLITUDES)
+            state = self.network.values(NO_BITS, row, options, results.AMPLITUDES)
             if xp is np:
                 return (np.array([_overlap(state, *masks) for masks in self._masks]) * self._turns).real
             index = xp.arange(len(state), dtype=np.uint32 if self._qubits <= 32 else np.uint64)
@@ -85,13 +85,13 @@ class StateTerms:
         batch = parameters.shape[:-1]
         found = np.zeros((*batch, len(coefficients), 1 + parameters.shape[-1]), coefficients.dtype)
         for row in np.ndindex(batch):
-            state = results.amplitudes(np, self._network.scaled(NO_BITS, parameters[row], options))[0]
+            state = results.amplitudes(np, self.network.scaled(NO_BITS, parameters[row], options))[0]
             for index, own in enumerate(coefficients):
                 for unit, part in [(1, own.real)] + [(1j, own.imag)] * bool(own.imag.any()):
                     seed = np.zeros_like(state)
                     for term in np.flatnonzero(part).tolist():
                         _add_pauli_times(state, *self._masks[term], part[term] * self._turns[term], seed)
-                    scaled = self._network.derivatives(NO_BITS, parameters[row], seed.conj(), options)
+                    scaled = self.network.derivatives(NO_BITS, parameters[row], seed.conj(), options)
                     found[(*row, index)] += unit * results.amplitudes(np, scaled).real
         return found[..., 0], 2 * found[..., 1:]
 

@@ -18,15 +18,15 @@ from gpurw.program.steps import DirectMerge, Program
 from gpurw.running import results
 from gpurw.running.scaled import Scaled
 
-MOST_TERM_BITS = 15
-"""The largest merges that the JAX backend runs in scans."""
+_MOST_WIDTH = 12
+"""Up to here, direct merges alone cost little more than the best of the three ways."""
 _NO_TAPE = Tape(0, np.zeros((0, 2), np.int64), np.zeros((0, 2, 2, 2), np.complex128))
 
 
 def fits_a_forest(contraction: Contraction) -> bool:
-    diagram, (left, right, _) = contraction.diagram, contraction.cuts.node_ranks()
+    diagram = contraction.diagram
     is_closed = not (diagram.given or diagram.open or diagram.free_phase or (diagram.tape or _NO_TAPE).plain)
-    return is_closed and int((left + right).max()) <= MOST_TERM_BITS
+    return is_closed and contraction.cuts.width <= _MOST_WIDTH
 
 
 class Forest:

@@ -1,5 +1,6 @@
 """A diagram as a function of bits and parameters: what `Plan` and the other queries evaluate."""
 
+import contextlib
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
@@ -193,6 +194,12 @@ class Network:
             known = differentiated(forward, options, site_of(options), limit)
             self._reversed = (forward, options.costs()), known
         return known, options, limit
+
+    def prepare_gradients(self, options: Options) -> None:
+        """Make the reverse Program now, as part of planning. One that does not fit is refused only when it is run."""
+        if self.parameters and not options.backend.traces:
+            with contextlib.suppress(MemoryLimitError):
+                self._settle_reverse(options, int(self.contraction.evaluations))
 
     def value_and_gradient(self, bits: Any, parameters: Any, options: Options, quantity: Quantity) -> tuple[Any, Any]:
         """Shapes (..., 1) and (..., parameters), for a diagram with nothing open."""

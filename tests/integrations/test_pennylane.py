@@ -1,0 +1,95 @@
+"""The PennyLane device, against `default.qubit`."""
+
+import numpy as np
+import pytest
+
+from tests.support import assert_close, finite_differences
+
+qml = pytest.importorskip("pennylane")
+THETA = np.array([0.3, 0.0, -1.2, np.pi / 2])
+
+
+def ansatz(theta):
+    qml.StatePrep(np.array([0.6, 0, 0.8j, 0]), wires=["a", 2])
+    qml.Rot(*theta[:3], wires=1)
+    qml.IsingXY(theta[3], wires=[1, "a"])
+    qml.PauliRot(theta[0] * theta[2], "XIY", wires=["a", 1, 2])
+    qml.ctrl(qml.RY(theta[1], 2), ["a", 1], control_values=[0, 1])
+    qml.QubitUnitary(qml.matrix(qml.IsingYY(0.4, [0, 1]) @ qml.SX(0)), wires=[2, "a"])
+    qml.GlobalPhase(theta[0])
+
+
+def measured(theta):
+    ansatz(theta)
+    hermitian = qml.Hermitian(np.array([[1, 2j], [-2j, 0.5]]), 2)
+    return (
+        qml.expval(0.5 * qml.Z("a") @ qml.Y(1) + hermitian),
+        qml.var(qml.X(1) + qml.Z(2)),
+        qml.probs([2, 1]),
+        qml.probs(op=qml.Y(2)),
+    )
+
+
+def flat(name, **settings):
+    node = qml.QNode(measured, qml.device(name), **settings)
+    return lambda theta: qml.math.hstack(node(theta))
+
+
+def jacobian(interface, function):
+    if interface == "autograd":
+        return qml.jacobian(function)(qml.numpy.array(THETA))
+    if interface == "torch":
+        torch = pytest.importorskip("torch")
+        return torch.autograd.functional.jacobian(function, torch.tensor(THETA)).numpy()
+    jax = pytest.importorskip("jax")
+    return (jax.jit(jax.jacobian(function)) if interface == "jax-jit" else jax.jacobian(function))(THETA)
+
+
+@pytest.mark.parametrize(
+    "interface", ["autograd", *(pytest.param(i, marks=pytest.mark.slow) for i in ("jax", "jax-jit", "torch"))]
+)
+def test_its_own_derivatives(interface):
+    assert_close(flat("gpurw.qubit")(THETA), flat("default.qubit")(THETA))
+    found = jacobian(interface, flat("gpurw.qubit", diff_method="device"))
+    assert_close(found, finite_differences(flat("default.qubit"), THETA))
+
+
+def test_it_plans_once_and_differentiates_without_further_circuits():
+    device = qml.device("gpurw.qubit")
+
+    @qml.qnode(device)
+    def energy(theta, weight):
+        qml.BasicEntanglerLayers(theta, wires=range(60), rotation=qml.RY)
+        return qml.expval(qml.s_prod(weight, qml.Z(0) @ qml.Z(1)) + qml.Z(30))
+
+    with qml.Tracker(device) as tracker:
+        for angle in (0.1, 0.2):
+            by_angle, by_weight = qml.grad(energy)(qml.numpy.full((1, 60), angle), qml.numpy.array(2.0))
+    assert len(device._plans) == 1 and tracker.totals["executions"] == 2
+    shifted = [energy(0.2 + shift * np.eye(60)[5:6], 2.0) for shift in (np.pi / 2, -np.pi / 2)]
+    assert by_angle[0, 5] == pytest.approx((shifted[0] - shifted[1]) / 2)
+    assert by_weight == pytest.approx(energy(np.full((1, 60), 0.2), 3.0) - energy(np.full((1, 60), 0.2), 2.0))
+
+
+def test_states_samples_channels_and_measurements_in_the_middle():
+    def state():
+        ansatz(THETA)
+        return qml.state()
+
+    def noisy():
+        qml.RY(1.0, 0)
+        qml.cond(qml.measure(0), qml.RX)(0.7, 1)
+        qml.AmplitudeDamping(0.3, 1)
+        return qml.probs([0, 1])
+
+    for circuit, reference in ((state, "default.qubit"), (noisy, "default.mixed")):
+        ours, theirs = (qml.QNode(circuit, qml.device(name))() for name in ("gpurw.qubit", reference))
+        assert_close(ours, theirs)
+
+    def counted():
+        ansatz(THETA)
+        return qml.expval(qml.Y(1) + qml.Z(1) @ qml.X(2)), qml.probs([2, "a"])
+
+    exact = np.hstack(qml.QNode(counted, qml.device("default.qubit"))())
+    for found in qml.set_shots(qml.QNode(counted, qml.device("gpurw.qubit", seed=1)), [20000, 30000])():
+        assert abs(np.hstack(found) - exact).max() < 0.04
