@@ -32,7 +32,12 @@ def main() -> int:
     add = parser.add_argument
     add("names", nargs="*", metavar="NAME", help="which to run (default: all)")
     add("--quick", action="store_true", help="tiny circuits: checks values, and its timings mean nothing")
-    add("--circuits", type=Path, metavar="FOLDER", help="OpenQASM files to use in place of the generated circuits")
+    add(
+        "--circuits",
+        type=Path,
+        metavar="FOLDER",
+        help="OpenQASM or Stim files to use in place of the generated circuits",
+    )
     add("--only", default="*", metavar="GLOB", help="the circuits to take in 'peers' and 'search'")
     add("--time-limit", type=float, default=60, metavar="SECONDS", help="for each call of a peer (default: 60)")
     add("--memory-limit", type=float, default=11, metavar="GB", help="for each peer (default: 11)")
@@ -40,8 +45,8 @@ def main() -> int:
     arguments = parser.parse_args()
     if unknown := set(arguments.names).difference(BENCHMARKS):
         parser.error(f"there is no benchmark '{unknown.pop()}'; the benchmarks are {', '.join(BENCHMARKS)}")
-    if arguments.circuits and not any(arguments.circuits.glob("*.qasm")):
-        parser.error(f"{arguments.circuits} holds no .qasm file")
+    if arguments.circuits and not any(path.suffix in (".qasm", ".stim") for path in arguments.circuits.glob("*")):
+        parser.error(f"{arguments.circuits} holds no .qasm or .stim file")
     os.environ["JAX_ENABLE_X64"] = "1"
     wrong = []
     for name in arguments.names or BENCHMARKS:

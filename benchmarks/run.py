@@ -57,6 +57,10 @@ class Run:
             qasm, bits = circuits.named(name), None
         return Case(name, qasm, bits or "0" * circuits.parsed(qasm).num_qubits)
 
+    def file(self, name: str) -> Path | None:
+        """The folder's file of that name, if there is one."""
+        return self._folder / name if self._folder and (self._folder / name).exists() else None
+
     def _references(self) -> dict[str, Any]:
         path = self._folder / "reference.json"
         return json.loads(path.read_text()) if path.exists() else {}

@@ -22,8 +22,19 @@ def test_qasmbench(path, reference):
         assert_meets(gpurw.amplitude(path, reference["bits"]), reference)
         return
     cause = reference["error"].partition(": ")[2].replace("gate after", "after").rpartition(": ")[2]
-    with pytest.raises(gpurw.InputError, match=rf"{path.name}:\d+: .*{cause}"):
+    with pytest.raises(gpurw.InputError, match=rf"{path.name}:\d+: .*({cause}|outcome that is used)") as refusal:
         gpurw.amplitude(path)
+    if "no amplitudes" in str(refusal.value) and path.stat().st_size < 8000:
+        assert gpurw.marginals(path, [0]).sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("path", "reference"), references("noisy"))
+@pytest.mark.slow
+def test_noisy(path, reference):
+    found = gpurw.logical_error(path, memory="8GB")
+    assert abs(found.acceptance - reference["acceptance"]) <= found.acceptance_rounding + 1e-14
+    if "logical_error" in reference:  # The references have rounding of their own.
+        assert abs(found.logical_error - reference["logical_error"]) <= found.rounding + 1e-15
 
 
 @pytest.mark.parametrize(("path", "reference"), references("bench"))

@@ -18,7 +18,7 @@ from gpurw.planning.angle_table import AngleTable
 from gpurw.planning.options import Options
 from gpurw.queries.state import StateTerms, state_seconds
 from gpurw.running import results
-from gpurw.running.forest import Forest, fits_a_forest
+from gpurw.running.forest import Forest, direct_program
 from gpurw.running.network import NO_BITS, Network
 
 _TERM_NANOSECONDS = 4.0
@@ -110,14 +110,17 @@ class PauliValues:
     @cached_property
     def _forest(self) -> tuple[Forest, list[_Group], list[_Group]] | None:
         """For backend "jax": the small groups as one function, those groups, and the others."""
-        inside, outside = list[_Group](), list[_Group]()
+        inside, outside, members = list[_Group](), list[_Group](), []
         for group in self._groups:
-            is_small = len(self._groups) > 1 and fits_a_forest(group.network.contraction)
-            (inside if is_small else outside).append(group)
-        members = [(group.network.contraction, angles) for group in inside for angles in group.each_terms_angles]
+            program = direct_program(group.network.contraction) if len(self._groups) > 1 else None
+            (inside if program else outside).append(group)
+            if program:
+                members += [(group.network.contraction, program, angles) for angles in group.each_terms_angles]
         return (Forest(members, self._parameters), inside, outside) if members else None
 
     def prepare_gradients(self, options: Options) -> None:
+        if options.backend.traces:
+            _ = self._forest
         for network in [self._state.network] if self._state else [group.network for group in self._groups]:
             network.prepare_gradients(options)
 

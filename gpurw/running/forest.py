@@ -6,7 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from gpurw.decomposition.cost import AS_THEY_ARE
+from gpurw.decomposition.anneal import anneal
+from gpurw.decomposition.cost import AS_THEY_ARE, Costs
+from gpurw.decomposition.cuts import Cuts, cuts_of
+from gpurw.decomposition.tree import Skeleton
 from gpurw.diagram.angles import Angle, substitute
 from gpurw.diagram.tape import Tape
 from gpurw.planning.angle_table import AngleTable
@@ -18,31 +21,49 @@ from gpurw.program.steps import DirectMerge, Program
 from gpurw.running import results
 from gpurw.running.scaled import Scaled
 
-_MOST_WIDTH = 12
+_MOST_WIDTH, _MOST_TERM_BITS = 14, 19
 """Up to here, direct merges alone cost little more than the best of the three ways."""
+_DIRECT_ONLY = Costs(term=1.0, entry=1.0, frame=1e9, multiplication=1.0, step=1.0, launch=1e9, fresh=0.0)
+_ANNEALING_SECONDS = 2e-4
+"""For each leaf. A tree that was found for products may have needlessly many terms as direct merges."""
 _NO_TAPE = Tape(0, np.zeros((0, 2), np.int64), np.zeros((0, 2, 2, 2), np.complex128))
 
 
-def fits_a_forest(contraction: Contraction) -> bool:
-    diagram = contraction.diagram
-    is_closed = not (diagram.given or diagram.open or diagram.free_phase or (diagram.tape or _NO_TAPE).plain)
-    return is_closed and contraction.cuts.width <= _MOST_WIDTH
+def direct_program(contraction: Contraction) -> Program | None:
+    """The contraction by direct merges alone, or None if it does not suit a forest."""
+    diagram, cuts = contraction.diagram, contraction.cuts
+    if (
+        diagram.given
+        or diagram.open
+        or diagram.free_phase
+        or (diagram.tape or _NO_TAPE).plain
+        or cuts.width > _MOST_WIDTH
+    ):
+        return None
+    if _most_term_bits(cuts) > _MOST_WIDTH - 1:
+        tree = anneal(cuts, _DIRECT_ONLY, _ANNEALING_SECONDS * diagram.leaves, (6.0, 18.0), 0)
+        cuts = cuts_of(Skeleton.of(diagram), tree)
+    if _most_term_bits(cuts) > _MOST_TERM_BITS:
+        return None
+    return lower(cuts, _DIRECT_ONLY, [True] * (len(cuts.tree) + 1), [AS_THEY_ARE] * len(cuts.tree))
+
+
+def _most_term_bits(cuts: Cuts) -> int:
+    left, right, _ = cuts.node_ranks()
+    return int((left + right).max())
 
 
 class Forest:
-    """Each member is a contraction that `fits_a_forest`, with the angles that stand for its parameters."""
+    """Each member is a contraction, its `direct_program`, and the angles that stand for its parameters."""
 
-    def __init__(self, members: Sequence[tuple[Contraction, Sequence[Angle]]], parameters: int) -> None:
-        contractions = [contraction for contraction, _ in members]
-        lowered = {id(each): each for each in contractions}
-        programs = {key: _of_direct_merges(each) for key, each in lowered.items()}
-        self._program = _joined([programs[id(each)] for each in contractions])
-        scalars = [Compiled.scalar_of(programs[id(each)]) for each in contractions]
+    def __init__(self, members: Sequence[tuple[Contraction, Program, Sequence[Angle]]], parameters: int) -> None:
+        contractions, programs = [each for each, _, _ in members], [program for _, program, _ in members]
+        self._program, scalars = _joined(programs), list(map(Compiled.scalar_of, programs))
         self._factors = np.array([s[0] * each.diagram.mantissa for s, each in zip(scalars, contractions, strict=True)])
         self._exponents = np.array(
             [s[1] + each.diagram.exponent for s, each in zip(scalars, contractions, strict=True)]
         )
-        angles = [substitute(angle, dict(enumerate(own))) for each, own in members for angle in each.diagram.angles]
+        angles = [substitute(angle, dict(enumerate(own))) for each, _, own in members for angle in each.diagram.angles]
         self._angles, self._leaves = AngleTable(angles, parameters), _joined_leaves(contractions)
         self._fold_ends = np.cumsum([0, *(len((each.diagram.tape or _NO_TAPE).operands) for each in contractions)])
         self._compiled: dict[Any, Any] = {}
@@ -69,11 +90,6 @@ class Forest:
             parameters = options.backend.placed(parameters, options.device)
         flat = parameters.reshape(int(np.prod(parameters.shape[:-1])), parameters.shape[-1])
         return self._compiled.setdefault(key, jax.jit(rows))(flat).reshape(*parameters.shape[:-1], len(self._factors))
-
-
-def _of_direct_merges(contraction: Contraction) -> Program:
-    cuts = contraction.cuts
-    return lower(cuts, Options().costs(), [True] * (len(cuts.tree) + 1), [AS_THEY_ARE] * len(cuts.tree))
 
 
 def _joined(programs: list[Program]) -> Program:

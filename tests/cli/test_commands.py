@@ -145,12 +145,13 @@ def test_bitstring_files(cli, circuit, write, content):
         (b"bits\nlost\n111\n", "bits:2: "),
         (b"n/a\n111\n", "bits:1: "),
         (b"1.1E+02\n", "bits:1: "),
+        (b"\x0b\n111\n", "bits:1: "),
         (npy([2, 7, 1]), "only 0 and 1"),
         (npy([[0, 1, 0]])[:-5], "bits: "),
         (npy(np.array([{}])), "pickle"),
         (b"\x00\x01\xff" * 9, "text"),
     ],
-    ids=range(19),
+    ids=range(20),
 )
 def test_bad_bitstring_files(cli, circuit, write, content, message):
     status, out, err = cli("amplitude", circuit, "--bits-file", write("bits", content))

@@ -3,6 +3,7 @@
 import json
 import os
 import resource
+import shutil
 import signal
 import socket
 import subprocess
@@ -15,7 +16,7 @@ import pytest
 
 import gpurw
 from gpurw.running import checkpoint, cluster, tasks, worker
-from tests.support import ROOT, assert_close, dense_graph_state
+from tests.support import ROOT, assert_close, dense_graph_state, each_angle_once
 
 BITS = np.random.default_rng(0).integers(0, 2, (3, 40))
 RECORD_BYTES = 8 + 8 + 16 + 4
@@ -63,6 +64,26 @@ def test_a_cluster_gives_the_serial_result(plan, client, tasks_run):
     assert len({os.getpid(), *client.run(os.getpid).values()}) == 3
     values = plan.amplitudes(BITS, client=client)
     assert not tasks_run and (values == plan.amplitudes(BITS)).all()
+
+
+def test_gradients_and_logical_errors_on_a_cluster(client, tasks_run):
+    plan, theta = gpurw.plan(each_angle_once(np.random.default_rng(0), 5, 20)), np.linspace(0, 1, 20)
+    noisy = gpurw.plan_logical_error(ROOT / "examples" / "magic_check.stim")
+    remote = plan.value_and_gradient("0*1*0", parameters=theta, client=client)[1]
+    rates, budget = noisy([1, 2], client=client), noisy.budget(client=client)
+    assert not tasks_run and (remote == plan.value_and_gradient("0*1*0", parameters=theta)[1]).all()
+    assert (rates.logical_error == noisy([1, 2]).logical_error).all() and budget == noisy.budget()
+
+
+@pytest.mark.parametrize("name", ["format-1-free.checkpoint", "format-2.checkpoint"])
+def test_checkpoints_of_a_circuit_with_free_angles_still_resume(name, tmp_path, tasks_run):
+    """Never regenerate these files."""
+    shutil.copy(ROOT / "tests" / "data" / name, tmp_path / name)
+    plan = gpurw.plan(ROOT / "tests" / "data" / "free.qasm")
+    values = plan.amplitudes(["01", "11"], parameters={"b": 0.4, "a": 0.3}, checkpoint=tmp_path / name)
+    assert not tasks_run and np.allclose(
+        values, plan.amplitudes(["01", "11"], parameters={"b": 0.4, "a": 0.3}), atol=1e-14
+    )
 
 
 def test_the_search_runs_on_the_workers_and_finds_the_same_plan(client):

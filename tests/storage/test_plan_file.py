@@ -24,6 +24,18 @@ def test_a_plan_of_format_1_still_opens():
     assert_close(opened[int(expected["bits"][0][0])], values[0])
 
 
+def test_plans_of_format_2_still_open():
+    """Never regenerate these files either."""
+    plan = gpurw.Plan.load(STORED / "format-2.plan")
+    with pytest.warns(UserWarning, match="another order"):
+        value = plan.amplitudes("11", parameters=[0.3, 0.4])
+    assert_close(value, gpurw.amplitude(STORED / "free.qasm", "11", parameters={"a": 0.3, "b": 0.4}))
+    found = gpurw.LogicalErrorPlan.load(STORED / "format-2-logical.plan")(2)  # two flips of probability 0.1 each
+    assert_close([found.acceptance, found.logical_error], [0.68, 0.04 / 0.68])
+    with pytest.raises(gpurw.StorageError, match="logical error rate"):
+        gpurw.Plan.load(STORED / "format-2-logical.plan")
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_a_saved_plan_gives_the_same_values(tmp_path, seed):
     rng = np.random.default_rng(seed)
@@ -50,8 +62,8 @@ def test_truncated_and_edited_plans_are_refused(write):
         for damaged in (data[:position], data[:position] + bytes([data[position] ^ 1]) + data[position + 1 :]):
             with pytest.raises(gpurw.StorageError):
                 gpurw.Plan.load(write("damaged.plan", damaged))
-    with pytest.raises(gpurw.StorageError, match=r"format 2.*upgrade"):
-        gpurw.Plan.load(write("newer.plan", data.replace(b"plan 1", b"plan 2")))
+    with pytest.raises(gpurw.StorageError, match=r"format 3.*upgrade"):
+        gpurw.Plan.load(write("newer.plan", data.replace(b"plan 1", b"plan 3")))
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from gpurw.backends.interface import Setup
 from gpurw.backends.jax.devices import find_device
-from gpurw.backends.jax.schedule import schedule
+from gpurw.backends.jax.schedule import forest_schedule, schedule
 from gpurw.errors import BackendError
 from gpurw.gf2.forms import Form
 from gpurw.program.reverse import Reverse
@@ -34,9 +34,10 @@ def _span(columns: Sequence[int], offset: int = 0) -> NDArray[np.int64]:
     return table
 
 
-def _map_halves(columns: Sequence[int], offset: int, bits: int) -> tuple[Any, Any]:
+@functools.lru_cache(maxsize=4096)
+def _map_halves(columns: tuple[int, ...], offset: int, bits: int) -> tuple[Any, Any]:
     """An affine map of positions, padded to `bits` bits, on the high and on the low half of them."""
-    columns = [*columns, *[0] * (bits - len(columns))]
+    columns = (*columns, *[0] * (bits - len(columns)))
     dtype = np.uint32 if max([offset, *columns]) < 1 << 31 else np.int64
     if dtype is np.int64 and jax.dtypes.canonicalize_dtype(dtype) != dtype:
         raise BackendError(
@@ -45,6 +46,7 @@ def _map_halves(columns: Sequence[int], offset: int, bits: int) -> tuple[Any, An
     return _span(columns[bits // 2 :], offset).astype(dtype), _span(columns[: bits // 2]).astype(dtype)
 
 
+@functools.lru_cache(maxsize=4096)
 def _form_halves(form: Form, bits: int) -> tuple[Any, Any, Any]:
     """The form on each half, and for each high half the low bits with which it has cross terms."""
     low, rows = bits // 2, [*form.rows, *[0] * (bits - len(form.rows))]
@@ -168,7 +170,7 @@ def _run_scan(steps: list[DirectMerge], program: Program, stored: dict[int, _Sto
         records.append((
             np.array(bases, np.uint32), np.int32(slot), _map_halves(step.left_columns, step.left_offset, bits),
             _map_halves(step.right_columns, step.right_offset, bits), _form_halves(step.form, bits),
-            _map_halves(to_result, 0, bits),
+            _map_halves(tuple(to_result), 0, bits),
         ))  # fmt: skip
 
     def merge(tables: Any, inputs: Any) -> tuple[Any, Any]:
@@ -190,11 +192,13 @@ def _run_scan(steps: list[DirectMerge], program: Program, stored: dict[int, _Sto
     return exponents
 
 
-def _run_all(program: Program, weights: Any) -> tuple[dict[int, _Stored], list[int], Any]:
+def _run_all(
+    program: Program, order: list[Step | list[DirectMerge]], weights: Any
+) -> tuple[dict[int, _Stored], list[int], Any]:
     """The tables that are left; and the steps' targets, with the power of two that was divided out of each."""
     leaves, targets, exponents = weights.ravel(), list[int](), []
     stored = {leaf: _Stored(leaves, 2 * leaf, 1) for leaf in range(program.leaves)}
-    for item in schedule(program):
+    for item in order:
         if isinstance(item, list):
             exponents.append(_run_scan(item, program, stored))
             targets += [step.target for step in item]
@@ -210,13 +214,13 @@ def _run_all(program: Program, weights: Any) -> tuple[dict[int, _Stored], list[i
 
 def contract(program: Program, weights: Any) -> tuple[Any, Any]:
     """Weights (leaves, 2) to the last table and its power of two."""
-    stored, _, exponents = _run_all(program, weights)
+    stored, _, exponents = _run_all(program, schedule(program), weights)
     return stored[program.result].table(), exponents.sum(dtype=np.int32)
 
 
 def contract_forest(program: Program, weights: Any) -> tuple[Any, Any]:
     """The same for several trees, each of which ends in one number: those numbers, and their powers of two."""
-    stored, targets, exponents = _run_all(program, weights)
+    stored, targets, exponents = _run_all(program, forest_schedule(program), weights)
     read_by = {source: step.target for step in program.steps for source in step.sources}
     roots = sorted(set(targets).difference(read_by))
     tree_of = {root: tree for tree, root in enumerate(roots)}

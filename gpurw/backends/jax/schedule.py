@@ -65,3 +65,23 @@ def _until_merges(waiting: list[Step], done: set[int], sizes: dict[int, int]) ->
         steps.append(waiting[0])
         done.add(waiting[0].target)
     return steps
+
+
+def forest_schedule(program: Program) -> list[Step | list[DirectMerge]]:
+    """For many trees of direct merges: scans of rising and then of falling class, so that their number is bounded.
+
+    A merge is padded to the smaller of two classes: the largest below it, and the largest on its way to the root.
+    """
+    sizes = {step.target: max(1, min(_class_of(step), len(_CLASSES) - 1)) for step in program.steps}
+    below, ahead = dict(sizes), dict(sizes)
+    for step in program.steps:
+        below[step.target] = max(below.get(table, 0) for table in (step.target, *step.sources))
+    for step in reversed(program.steps):
+        for source in step.sources:
+            ahead[source] = max(sizes.get(source, 0), ahead[step.target])
+    scans: dict[int, list[DirectMerge]] = {}
+    for step in program.steps:
+        assert isinstance(step, DirectMerge)
+        rising, falling = below[step.target], ahead[step.target]
+        scans.setdefault(rising if rising <= falling else 2 * len(_CLASSES) - max(falling, 2), []).append(step)
+    return [scans[turn] for turn in sorted(scans)]

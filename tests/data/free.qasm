@@ -1,0 +1,10 @@
+OPENQASM 3.0;
+include "stdgates.inc";
+input float b;
+input float a;
+qubit[2] q;
+rx(a) q[0];
+rz(b) q[0];
+ry(a + b) q[0];
+cx q[0], q[1];
+rx(b) q[1];
