@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import qiskit
 from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
 from qiskit.quantum_info import Statevector
@@ -14,6 +15,7 @@ from gpurw.diagram import weights
 from gpurw.diagram.diagram import freeze
 from gpurw.diagram.graph import Graph
 
+QISKIT = tuple(map(int, qiskit.__version__.split(".")[:2]))
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared" / "circuits"
 HEADER = 'OPENQASM 2.0;\ninclude "qelib1.inc";\n'

@@ -91,10 +91,11 @@ def _listed(names: Sequence[str]) -> str:
 
 def array_module(usual: Any, *values: Any) -> Any:
     """`jax.numpy` if JAX is tracing any of the values, or anything in their lists and mappings, and else `usual`."""
-    waiting = list(values) if "jax" in sys.modules else []
+    jax = sys.modules.get("jax")
+    waiting = list(values) if jax else []
     for value in waiting:
-        if is_traced(value):
-            return sys.modules["jax"].numpy
+        if jax and is_traced(value):
+            return jax.numpy
         if isinstance(value, Mapping | list | tuple):
             inner = value.values() if isinstance(value, Mapping) else value
             waiting += [item for item in inner if not isinstance(item, str | float | int)]

@@ -12,7 +12,7 @@ from gpurw.diagram.angles import FUNCTIONS, Angle, FreeAngle, apply, substitute,
 from gpurw.errors import InputError
 
 _OPERATORS = {ast.Mult: operator.mul, ast.Div: operator.truediv, ast.Pow: operator.pow}
-_NAMES = {"asin": "arcsin", "acos": "arccos", "atan": "arctan"}
+_NAMES = {"asin": "arcsin", "acos": "arccos", "atan": "arctan", "Abs": "abs"}
 
 
 class AngleReader:

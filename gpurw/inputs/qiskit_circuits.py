@@ -34,17 +34,31 @@ def from_qiskit(
         _check_size(circuit)
     circuit = noise.with_delay_noise(circuit) if noise else circuit
 
+    variables = _loop_variables(circuit) if circuit.parameters else ()
+    parameters = [parameter for parameter in circuit.parameters if parameter not in variables]
+
     def qubit_name(index: int) -> str:
         registers = circuit.find_bit(circuit.qubits[index]).registers if index >= 0 else ()
         return f"{registers[0][0].name}[{registers[0][1]}]" if registers else f"qubit {index}"
 
-    walker: _Walker = _Walker(Emitter(qubit_name, lambda: locate(walker.position)), AngleReader(circuit.parameters))
+    walker: _Walker = _Walker(Emitter(qubit_name, lambda: locate(walker.position)), AngleReader(parameters))
     wires = tuple(range(circuit.num_qubits)), tuple(range(circuit.num_clbits))
     try:
         run_nested(walker.circuit(circuit, *wires, noise, top=True))
     except (InputError, QiskitError, ArithmeticError, ValueError, RecursionError) as error:
         raise InputError(f"{locate(walker.position)}: {getattr(error, 'message', error)}") from None
-    return walker.emitter.circuit(circuit.num_qubits, tuple(p.name for p in circuit.parameters), circuit.num_clbits)
+    return walker.emitter.circuit(circuit.num_qubits, tuple(p.name for p in parameters), circuit.num_clbits)
+
+
+def _loop_variables(circuit: Any) -> set[Any]:
+    """Older releases of Qiskit list them among the circuit's parameters."""
+    found, blocks = set(), [circuit]
+    for block in blocks:
+        for operation in (instruction.operation for instruction in block.data if instruction.is_control_flow()):
+            blocks += operation.blocks
+            if isinstance(operation, qc.ForLoopOp):
+                found.add(operation.params[1])
+    return found
 
 
 def _check_size(circuit: Any) -> None:

@@ -66,7 +66,7 @@ class Device(qml.devices.Device):
         if execution_config is None:
             return True
         is_asked = execution_config.gradient_method in _OWN_METHODS and execution_config.derivative_order == 1
-        return is_asked and (circuit is None or (_is_differentiable(circuit) and not _trains_a_channel(circuit)))
+        return is_asked and (circuit is None or (_is_differentiable(circuit) and not _trains_a_matrix(circuit)))
 
     def setup_execution_config(self, config: Any = None, circuit: Any = None) -> Any:
         config = config or qml.devices.ExecutionConfig()
@@ -211,9 +211,11 @@ def _count(tape: Any) -> int:
     return sum(len(operation.data) for operation in tape.operations)
 
 
-def _trains_a_channel(tape: Any) -> bool:
-    channels = [operation for operation in tape.operations if isinstance(operation, qml.operation.Channel)]
-    return any(qml.math.requires_grad(value) for channel in channels for value in channel.data)
+def _trains_a_matrix(tape: Any) -> bool:
+    """That of a channel, or of an observable that is not made of Paulis."""
+    operators = [operation for operation in tape.operations if isinstance(operation, qml.operation.Channel)]
+    operators += [each.obs for each in tape.measurements if each.obs is not None and each.obs.pauli_rep is None]
+    return any(qml.math.requires_grad(value) for operator in operators for value in operator.data)
 
 
 def _is_sampled(measurement: Any) -> bool:

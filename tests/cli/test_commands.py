@@ -67,7 +67,7 @@ def test_parameters_plans_and_standard_input(cli, tmp_path, monkeypatch):
     def feed(data):
         monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(data)))
 
-    text, saved = (HEADER3 + "input angle a; qubit q; ry(2 * a) q;").encode(), tmp_path / "saved"
+    text, saved = (HEADER3 + "input float a; qubit q; ry(2 * a) q;").encode(), tmp_path / "saved"
     feed(text)
     assert amplitudes(cli("amplitude", "-", "1", "--param", "a=pi/6", "--json")[1]) == pytest.approx({"1": 0.5})
     feed(text)
@@ -184,7 +184,8 @@ def test_sample_follows_the_final_measurements(cli, circuit, write):
     measured = write("measured.qasm", TEXT + "creg c[3]; measure a[1] -> c[0]; measure b[0] -> c[2];")
     assert set(cli("sample", measured, "--shots", 50)[1].split()) == {"100", "101"}
     assert set(cli("sample", measured, "--shots", 50, "--bit-order", "qiskit")[1].split()) == {"001", "101"}
-    assert cli("sample", measured, "--probabilities")[0] == 2
+    rows = json.loads(cli("sample", measured, "--shots", 50, "--counts", "--probabilities", "--json")[1])["results"]
+    assert [row["probability"] for row in rows] == pytest.approx([LOW**2, abs(HIGH) ** 2])
 
 
 @pytest.mark.parametrize(

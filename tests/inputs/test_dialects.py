@@ -27,7 +27,7 @@ def random_braket_circuit(rng, most_controls):
         angles = kind.__init__.__code__.co_argcount - 1
         gate, on = kind(*rng.uniform(-4, 4, angles).tolist()), rng.permutation(4).tolist()
         controls = on[gate.qubit_count :][: rng.integers(most_controls + 1)]
-        powers = [1, 1, -1, 2] + [0.3] * (name in ("rx", "u", "xy", "t"))
+        powers = [1, 1, -1] + [2] * (name != "swap" or most_controls > 0) + [0.3] * (name in ("rx", "u", "xy", "t"))
         modifiers = {"control_state": [int(rng.integers(2))] * len(controls), "power": rng.choice(powers).item()}
         circuit.add(circuits.Instruction(gate, on[: gate.qubit_count], control=controls, **modifiers))
     return circuit.unitary(matrix=unitary_group.rvs(4, random_state=rng), targets=[2, 0]).gphase(1)
@@ -35,7 +35,7 @@ def random_braket_circuit(rng, most_controls):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_brakets_exports(seed):
-    """Braket's simulator and its `to_unitary` disagree. The first gets no controls, and the second no mixed ones."""
+    """Its simulator gets no controls and no squared swap, and `to_unitary` no mixed controls: there they disagree."""
     circuit = random_braket_circuit(np.random.default_rng(seed), 2).gphase(0.3, control=1)
     assert_close(state_of(circuit.to_ir("OPENQASM").source), circuit.to_unitary()[:, 0])
     program = random_braket_circuit(np.random.default_rng(seed), 0).state_vector().to_ir("OPENQASM")

@@ -1,6 +1,7 @@
 """OpenQASM 3 by its specification."""
 
 import math
+import re
 import warnings
 
 import numpy as np
@@ -51,7 +52,8 @@ def test_syntax_errors_are_where_the_reference_parser_puts_them(text):
     text = HEADER3 + "qubit q;\n" + text
     with pytest.raises(openqasm3.parser.QASM3ParsingError) as theirs:
         openqasm3.parse(text)
-    line = theirs.value.line or theirs.value.__cause__.args[0].offendingToken.line
+    located = re.match(r"L(\d+)", str(theirs.value))
+    line = located[1] if located else theirs.value.__cause__.args[0].offendingToken.line
     with pytest.raises(gpurw.InputError, match=f"<text>:{line}: invalid OpenQASM 3"):
         gpurw.plan(text)
 

@@ -8,7 +8,7 @@ from qiskit.circuit import library
 from qiskit.quantum_info import Operator, SparsePauliOp, random_unitary
 
 import gpurw
-from tests.support import assert_close, random_circuit, state
+from tests.support import QISKIT, assert_close, random_circuit, state
 
 STANDARD = {name: gate for name, gate in library.get_standard_gate_name_mapping().items() if isinstance(gate, qc.Gate)}
 PRECISION = 1e-12
@@ -86,6 +86,8 @@ OPERATIONS = {
 
 @pytest.mark.parametrize("name", OPERATIONS)
 def test_other_operations(name):
+    if name == "other evolution" and QISKIT < (2, 2):
+        pytest.skip("this Qiskit's Operator is the product formula")
     circuit = holding(OPERATIONS[name]())
     assert_close(matrix_of(circuit), Operator(circuit).data, 1e-11)
 

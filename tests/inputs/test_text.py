@@ -6,7 +6,7 @@ from qiskit import QuantumCircuit, qasm2, qasm3
 from qiskit.circuit import library
 
 import gpurw
-from tests.support import HEADER, HEADER3, assert_close, random_circuit, state, state_of
+from tests.support import HEADER, HEADER3, QISKIT, assert_close, random_circuit, state, state_of
 
 ROOT_HALF = np.sqrt(0.5)
 
@@ -224,6 +224,7 @@ def test_a_chain_of_operators_that_would_crash_qiskit_is_refused():
     def program(terms):
         return HEADER + f"gate g(a) q {{ p({'+'.join('a' * terms)}) q; }}\nqreg q[1]; x q; g(0.001) q;"
 
-    assert gpurw.amplitude(program(2000), "1") == pytest.approx(np.exp(2j), rel=1e-12)
+    terms = 2000 if QISKIT >= (2, 6) else 200  # Older releases run out of recursion sooner, which is a refusal.
+    assert gpurw.amplitude(program(terms), "1") == pytest.approx(np.exp(1e-3j * terms), rel=1e-12)
     with pytest.raises(gpurw.InputError, match=r":3: .*more operators"):
         gpurw.amplitude(program(1_000_000))

@@ -13,7 +13,7 @@ from scipy.stats import chisquare
 import gpurw
 from gpurw.queries import sampling
 from tests.densities import density, random_dynamic, record_probabilities
-from tests.support import HEADER, HEADER3, all_bits, assert_close, parameter_shift
+from tests.support import HEADER, HEADER3, QISKIT, all_bits, assert_close, parameter_shift
 
 OBSERVABLE = SparsePauliOp(["IZX", "YIZ", "XXI", "III"], [1, 0.5, -2, 0.3])
 
@@ -41,6 +41,8 @@ def test_random_noisy_circuits(seed):
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("exporter", [qasm2, qasm3], ids=["2", "3"])
 def test_random_dynamic_openqasm(exporter, seed):
+    if exporter is qasm2 and QISKIT < (2, 3):
+        pytest.skip("this Qiskit exports no condition to OpenQASM 2")
     circuit = random_dynamic(np.random.default_rng(seed), noisy=False, simple=exporter is qasm2)
     assert_agrees(exporter.dumps(circuit), circuit)
 

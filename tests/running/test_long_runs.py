@@ -69,6 +69,7 @@ def test_a_cluster_gives_the_serial_result(plan, client, tasks_run):
 def test_gradients_and_logical_errors_on_a_cluster(client, tasks_run):
     plan, theta = gpurw.plan(each_angle_once(np.random.default_rng(0), 5, 20)), np.linspace(0, 1, 20)
     noisy = gpurw.plan_logical_error(ROOT / "examples" / "magic_check.stim")
+    tasks_run.clear()
     remote = plan.value_and_gradient("0*1*0", parameters=theta, client=client)[1]
     rates, budget = noisy([1, 2], client=client), noisy.budget(client=client)
     assert not tasks_run and (remote == plan.value_and_gradient("0*1*0", parameters=theta)[1]).all()

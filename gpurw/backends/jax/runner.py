@@ -75,7 +75,7 @@ def _with_phases(values: Any, halves: Any) -> Any:
 
 
 def _take(table: Any, indices: Any, *, unique: bool = False) -> Any:
-    return table.at[indices].get(mode="promise_in_bounds", unique_indices=unique, wrap_negative_indices=False)
+    return table.at[indices].get(mode="promise_in_bounds", unique_indices=unique)
 
 
 def _rescaled(table: Any) -> tuple[Any, Any]:

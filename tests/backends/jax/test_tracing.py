@@ -1,6 +1,7 @@
 """The JAX backend under JAX's transformations."""
 
 import jax
+import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -138,7 +139,7 @@ def test_merges_before_and_after_large_steps_are_scanned():
 def test_double_precision_without_x64_is_refused_and_single_works():
     circuit = each_angle_once(np.random.default_rng(0), 3, 5)
     plan, theta = gpurw.plan(circuit), np.linspace(0.2, 1, 5)
-    with jax.enable_x64(False):
+    with (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(False):
         with pytest.raises(gpurw.BackendError, match="JAX_ENABLE_X64"):
             plan.amplitudes("000", parameters=theta, backend="jax")
         value = plan.amplitudes("***", parameters=theta, backend="jax", precision="single")

@@ -36,7 +36,9 @@ class ndarray:
         self._data[_plain(key)] = value._data
 
     def reshape(self, *shape):
-        return ndarray(self._data.reshape(*shape, copy=False))
+        view = self._data.reshape(*shape)
+        assert not view.size or np.may_share_memory(view, self._data)
+        return ndarray(view)
 
     def copy(self):
         return ndarray(self._data.copy())
