@@ -68,6 +68,9 @@ class Forest:
         self._fold_ends = np.cumsum([0, *(len((each.diagram.tape or _NO_TAPE).operands) for each in contractions)])
         self._compiled: dict[Any, Any] = {}
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_compiled": {}}
+
     def __call__(self, parameters: Any, options: Options) -> Any:
         """Parameters (..., parameters) to the members' values (..., members)."""
         import jax

@@ -1,5 +1,7 @@
 """The JAX backend under JAX's transformations."""
 
+import pickle
+
 import jax
 import jax.experimental
 import jax.numpy as jnp
@@ -148,13 +150,15 @@ def test_double_precision_without_x64_is_refused_and_single_works():
 
 
 @pytest.mark.slow
-def test_the_terms_of_an_energy_share_their_scans():
+def test_the_terms_of_an_energy_share_their_scans(monkeypatch):
+    monkeypatch.setattr("gpurw.queries.pauli_values.state_seconds", lambda *_: np.inf)
+
     def equations(qubits):
         observable = " + ".join(f"Z{q}*Z{q + 1} + X{q}" for q in range(qubits - 1))
         energy = gpurw.plan_expectation(library.efficient_su2(qubits, reps=2), observable, backend="jax")
         theta = np.random.default_rng(0).uniform(-3, 3, len(energy.parameters))
         return energy, theta, str(jax.make_jaxpr(energy)(theta)).count("\n")
 
-    (energy, theta, few), (_, _, many) = equations(16), equations(32)
-    assert many < 1.3 * few and len(energy._values._groups) > 10
-    assert_close(energy(theta), energy(theta, backend="numpy"))
+    (energy, theta, few), (_, _, many) = equations(10), equations(30)
+    assert many < 1.6 * few and len(energy._values._groups) > 10
+    assert_close(energy(theta), pickle.loads(pickle.dumps(energy))(theta, backend="numpy"))
