@@ -4,7 +4,7 @@ Measurements, resets, conditions and channels are all gates on further wires, th
 which hold classical bits.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeAlias
 
@@ -73,6 +73,12 @@ class Circuit:
     detectors: tuple[Parity, ...] = ()
     observables: tuple[Parity, ...] = ()
 
+    def has_faults(self) -> bool:
+        return any(gate[0] == FAULT for gate in self.gates)
+
+    def without_faults(self) -> "Circuit":
+        return replace(self, gates=[gate for gate in self.gates if gate[0] != FAULT], noise=())
+
     def record(self) -> list[Parity]:
         """Each classical bit."""
         wires = [(self.measured[bit],) if bit in self.measured else () for bit in range(self.classical_bits)]
@@ -96,6 +102,14 @@ class Circuit:
 
 def inverse(gates: Sequence[Gate]) -> list[Gate]:
     return [(kind, qubits, -argument) for kind, qubits, argument in reversed(gates)]
+
+
+def to_z_basis(string: Iterable[tuple[int, str]]) -> list[Gate]:
+    """The gates after which Z on each qubit stands for its letter, one of X, Y and Z."""
+    change: list[Gate] = []
+    for qubit, letter in string:
+        change += [(S, (qubit,), -1)] * (letter == "Y") + [(H, (qubit,), 0)] * (letter != "Z")
+    return change
 
 
 def is_rotation(gate: Gate) -> bool:

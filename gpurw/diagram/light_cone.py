@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from gpurw.diagram.angles import Angle
-from gpurw.diagram.circuit import CZ, RZ, Circuit, Gate, H, S, inverse, rotations_at_front
+from gpurw.diagram.circuit import CZ, RZ, Circuit, Gate, H, S, inverse, rotations_at_front, to_z_basis
 from gpurw.gf2.linear import Span, set_bits
 from gpurw.gf2.pauli import Pauli
 
@@ -103,9 +103,7 @@ def _canonical(layers: list[list[tuple[Pauli, Angle]]]) -> Cone:
 
 def _conjugated(string: Letters, inner: list[Gate], shift: int) -> list[Gate]:
     """`inner`, with Z on each of the string's qubits acting as its letter."""
-    change: list[Gate] = []
-    for qubit, letter in string:
-        change += [(S, (qubit + shift,), -1)] * (letter == "Y") + [(H, (qubit + shift,), 0)] * (letter != "Z")
+    change = to_z_basis((qubit + shift, letter) for qubit, letter in string)
     return [*change, *inner, *inverse(change)]
 
 

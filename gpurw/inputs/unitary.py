@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from itertools import combinations
 
 from gpurw.diagram.angles import Angle, AngleSum, FreeAngle, quarter_turns, require_finite, total
-from gpurw.diagram.circuit import CZ, RZ, SWAP, Gate, H, S, inverse
+from gpurw.diagram.circuit import CZ, RZ, SWAP, Gate, H, S, inverse, to_z_basis
 from gpurw.errors import InputError
 from gpurw.inputs import limits
 
@@ -82,9 +82,7 @@ class UnitaryEmitter:
     @contextmanager
     def in_basis(self, paulis: str, qubits: Sequence[int]) -> Iterator[None]:
         """Inside, Z on each qubit acts as that qubit's Pauli."""
-        change: list[Gate] = []
-        for pauli, qubit in zip(paulis, qubits, strict=True):
-            change += [(S, (qubit,), -1)] * (pauli == "Y") + [(H, (qubit,), 0)] * (pauli != "Z")
+        change = to_z_basis(zip(qubits, paulis, strict=True))
         self.gates += change
         yield
         self.gates += inverse(change)

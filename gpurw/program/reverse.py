@@ -23,14 +23,13 @@ class Reverse(NamedTuple):
     """`program` takes the leaves of `forward`, then a leaf (1, 1), and a seed with the shape of the forward result.
 
     Its result k, with entry x times i^`turns[k][x]`, is the derivative of the sum of seed times forward result by the
-    leaf `wanted[k]`. `work` is its work over that of `forward`.
+    leaf `wanted[k]`.
     """
 
     forward: Program
     wanted: list[int]
     program: Program
     turns: list[tuple[int, int]]
-    work: float
 
 
 class _TooMuchWorkError(Exception):
@@ -98,7 +97,7 @@ class _Schedule:
             forward.half_powers, forward.eighths, tuple(slope.table for slope in found),
         )  # fmt: skip
         turns = [(slope.turns & 3, (slope.turns + slope.form.value(1)) & 3) for slope in found]
-        return Reverse(forward, self._wanted, program, turns, self._work / self._forward_work)
+        return Reverse(forward, self._wanted, program, turns)
 
     def _transpose(self, step: Step, slopes: dict[int, Slope]) -> None:
         slope, transposer = slopes.pop(step.target), self._transposer

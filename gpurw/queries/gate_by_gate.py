@@ -33,7 +33,7 @@ class GateByGate:
 
     def __init__(self, circuit: Circuit, shots: int, options: Options) -> None:
         self._circuit, self._shots, self._options = circuit, shots, options
-        circuit = replace(circuit, gates=[gate for gate in circuit.gates if gate[0] != FAULT], not_unitary="")
+        circuit = replace(circuit.without_faults(), not_unitary="")
         rotations, self._tableau = rotations_at_front(circuit)
         self._axes = [_at_end(axis, self._tableau) for axis, _ in rotations]
         self._angles = np.array([gate[2] for _, gate in rotations], float)
@@ -118,7 +118,7 @@ class GateByGate:
 
 def _drawn_faults(circuit: Circuit, shots: int, rng: np.random.Generator) -> tuple[Bits, Bits]:
     """(shots, rotations) which are reversed, and (shots, wires) which final bits are flipped."""
-    if not any(gate[0] == FAULT for gate in circuit.gates):
+    if not circuit.has_faults():
         return np.zeros((shots, 0), np.uint8), np.zeros((1, circuit.wires), np.uint8)
     frames, reversals = Frames(), []
     for gate in circuit.gates:

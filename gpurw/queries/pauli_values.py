@@ -9,7 +9,7 @@ import numpy as np
 
 from gpurw._progress import Progress
 from gpurw.diagram.angles import Angle, FreeAngle, quarter_turns
-from gpurw.diagram.circuit import FAULT, Circuit, Gate, H, Parity, S
+from gpurw.diagram.circuit import Circuit, Parity, to_z_basis
 from gpurw.diagram.diagram import with_signed_sum
 from gpurw.diagram.light_cone import Cone, LightCones, doubled
 from gpurw.diagram.mixed import to_mixed_diagram
@@ -53,7 +53,7 @@ class PauliValues:
         self._strings, self._parameters = strings, len(circuit.parameters)
         self._groups: list[_Group] = []
         self._state: StateTerms | None = None
-        if any(gate[0] == FAULT for gate in circuit.gates):
+        if circuit.has_faults():
             self._plan_with_faults(circuit, options, evaluations)
             return
         cones = LightCones(circuit)
@@ -83,9 +83,7 @@ class PauliValues:
         """Each string is measured, and its value is the difference of the two outcomes' probabilities."""
         free, couplings = [FreeAngle.of(index) for index in range(self._parameters)], circuit.couplings()
         for term, string in enumerate(self._strings):
-            change: list[Gate] = []
-            for qubit, letter in string:
-                change += [(S, (qubit,), -1)] * (letter == "Y") + [(H, (qubit,), 0)] * (letter != "Z")
+            change = to_z_basis(string)
             measured = Parity(tuple(qubit for qubit, _ in string))
             diagram = to_mixed_diagram(replace(circuit, gates=[*circuit.gates, *change]), [measured], {})
             network = Network.of_diagram(with_signed_sum(diagram), couplings, circuit.parameters, options, evaluations)

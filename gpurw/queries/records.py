@@ -83,13 +83,9 @@ def checked_scales(scales: Any, most: float) -> Any:
     return array
 
 
-def _without_faults(circuit: Circuit) -> Circuit:
-    return replace(circuit, gates=[gate for gate in circuit.gates if gate[0] != FAULT], noise=())
-
-
 def relative_to_noiseless(circuit: Circuit, parities: Sequence[Parity], options: Options) -> list[Parity]:
     """Each parity, inverted if the circuit without its faults makes it 1 for certain."""
-    noiseless = replace(_without_faults(circuit), environment=circuit.environment or 1)  # So no state vector is tried.
+    noiseless = replace(circuit.without_faults(), environment=circuit.environment or 1)  # So no state vector is tried.
     cones, means, unclear = LightCones(noiseless), np.zeros(len(parities)), []
     strings = [tuple((wire, "Z") for wire in parity.wires) for parity in parities]
     for index, string in enumerate(strings):
@@ -111,7 +107,7 @@ def probabilities_of(circuit: Circuit, outputs: Sequence[Parity], rows: Any, opt
     """For rows (count, outputs) of values, in a circuit without parameters."""
     if not len(rows):
         return np.zeros(0)
-    if (not scale or not circuit.noise) and (found := completion(_without_faults(circuit), outputs)):
+    if (not scale or not circuit.noise) and (found := completion(circuit.without_faults(), outputs)):
         return _from_amplitudes(found, rows, options)
     fixed = dict(enumerate(rows[0].tolist())) if len(rows) == 1 else {}
     diagram = to_mixed_diagram(circuit, outputs, fixed, noise_scale=scale)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpurw.diagram.circuit import FAULT, Circuit
+from gpurw.diagram.circuit import Circuit
 from gpurw.gf2.words import count_ones, kernel
 from gpurw.inputs.observables import PauliString
 from gpurw.planning.options import Options
@@ -22,7 +22,7 @@ _BYTES_AN_ENTRY = 160
 def state_seconds(circuit: Circuit, rotations: int, options: Options, evaluations: float) -> float:
     """A rough figure, and infinite if there is no pure state, or it does not fit in memory."""
     site = site_of(options)
-    if circuit.environment or any(gate[0] == FAULT for gate in circuit.gates):
+    if circuit.environment or circuit.has_faults():
         return math.inf
     if circuit.qubits > 40 or _BYTES_AN_ENTRY << circuit.qubits > site.memory_limit(site.with_backend(options, 0)):
         return math.inf
