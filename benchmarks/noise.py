@@ -94,14 +94,17 @@ def _record_row(text: str, name: str) -> dict[str, Any]:
 
 def memory_cost(rounds: int) -> tuple[float, int]:
     """Memory is traced in a second run, since tracing is slow."""
-    seconds = timed(lambda: gpurw.logical_error(memory(rounds)))[1]
+    seconds = timed(lambda: gpurw.logical_error(memory(rounds)), 2)[1]
     tracemalloc.start()
     gpurw.logical_error(memory(rounds))
-    return seconds, tracemalloc.get_traced_memory()[1]
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return seconds, peak
 
 
 def _warm_up() -> None:
     gpurw.logical_error(memory(2))
+    gpurw.logical_error(memory(4), search_time=0.01)
 
 
 def _rounds_row(run: Run, rounds: int) -> dict[str, Any]:

@@ -1,9 +1,11 @@
 """The third-party circuits of ../shared, against their reference values."""
 
+import re
+
 import pytest
 
 import gpurw
-from tests.support import assert_meets, references
+from tests.support import SHARED, assert_meets, references
 
 HEAVY = ("ibm_nq70_fstate", "random_n24_g1728", "tpar_gf2_10_mult")
 
@@ -48,3 +50,20 @@ def test_bench_on_the_other_backends(request, backend, path, reference):
     if plan.width > widest:
         pytest.skip(f"wider than {widest}")
     assert_meets(complex(plan.amplitudes(reference["bits"], backend=backend)), reference)
+
+
+@pytest.mark.slow
+def test_the_budget_of_cultivation_agrees_with_finite_differences():
+    if not (path := SHARED / "noisy" / "cultivation_d3.stim").exists():
+        pytest.skip("the reference circuits are not at hand")
+    lines, step = path.read_text().splitlines(), 0.01
+
+    def error_with(line, factor):
+        scaled = re.sub(r"\(([^)]*)\)", lambda match: f"({float(match[1]) * factor!r})", lines[line], count=1)
+        return gpurw.logical_error("\n".join([*lines[:line], scaled, *lines[line + 1 :]])).logical_error
+
+    budget = sorted(gpurw.plan_logical_error(path).budget(), key=lambda row: -abs(row.share))
+    for row in budget[:4] + budget[4::8]:
+        line = int(row.instruction.split(":")[-2]) - 1
+        slope = (error_with(line, 1 + step) - error_with(line, 1 - step)) / (2 * step)
+        assert row.slope == pytest.approx(slope, rel=1e-4, abs=1e-6 * budget[0].slope)

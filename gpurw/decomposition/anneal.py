@@ -30,7 +30,7 @@ def anneal(cuts: Cuts, costs: Costs, seconds: float, betas: tuple[float, float],
 
     `seconds` is turned into a count of elementary operations, so the result depends on the arguments alone.
     """
-    state = cuts.tree.copy(), cuts.ranks.copy(), cuts.up.copy(), cuts.across.copy()
+    state = cuts.tree.copy(), cuts.ranks.copy(), *cuts.with_room()
     best = _anneal(*state, cuts.bell_pairs, costs, seconds * _WORK_A_SECOND, betas[0], betas[1], seed)
     return sorted_tree(best, 2 * len(best))
 

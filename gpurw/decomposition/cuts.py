@@ -12,6 +12,8 @@ Words = NDArray[np.int64]
 
 MAX_RANK = 62
 """The matrices keep a row in one word. Wider trees, which nothing could contract, get their ranks alone."""
+_MANY_NODES, _CAPACITIES = 4096, (16, 32, MAX_RANK)
+"""Huge trees are mostly narrow, so their matrices are first given few rows."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,12 @@ class Cuts:
     @property
     def width(self) -> int:
         return int(self.ranks.max())
+
+    def with_room(self) -> tuple[Words, Words]:
+        """Copies of `up` and `across`, with rows to spare for ranks that grow."""
+        rows = MAX_RANK if len(self.ranks) <= _MANY_NODES or self.width > 22 else 16 if self.width <= 14 else 32
+        up, across = (np.pad(matrices, ((0, 0), (0, rows - matrices.shape[1]))) for matrices in (self.up, self.across))
+        return up, across
 
     def node_ranks(self) -> tuple[Words, Words, Words]:
         """For each inner node, the ranks of its two children and its own."""
@@ -58,12 +66,15 @@ def _log2_sum(exponents: Words) -> float:
 def measure(skeleton: Skeleton, tree: Tree, give_up_above: int = 1 << 40) -> Cuts | None:
     """The cuts of `tree`, or None as soon as one has a rank above `give_up_above`."""
     nodes = 2 * skeleton.leaves - 1
-    for capacity in (16, MAX_RANK) if nodes > 4096 else (MAX_RANK,):  # Huge trees are mostly narrow.
+    for capacity in _CAPACITIES if nodes > _MANY_NODES else (MAX_RANK,):
         ranks, bell_pairs = np.zeros(nodes, np.int64), np.zeros(len(tree), np.int64)
         up, across = np.zeros((2, nodes, capacity), np.int64)
         limit = give_up_above if capacity == MAX_RANK else min(capacity - 2, give_up_above)
         if _measure(skeleton.starts, skeleton.neighbours, skeleton.ports, tree, limit, ranks, up, across, bell_pairs):
-            return Cuts(tree, ranks, up, across, bell_pairs)
+            used = max(1, ranks.max())
+            return Cuts(tree, ranks, up[:, :used].copy(), across[:, :used].copy(), bell_pairs)
+        if limit == give_up_above:
+            break
     return None
 
 

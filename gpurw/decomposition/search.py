@@ -29,6 +29,8 @@ _STEADY_ROUND, _STEADY_ROUNDS = 2.2e-4, 6
 """Seconds for each leaf of a steady round, and the fewest rounds that a budget is split into."""
 _LEAST_GAIN = 4
 """Over a round's nominal length. Large trees leave the cache, and a round then takes about that much longer."""
+_GREEDY_SHARE = 0.5
+"""Of the predicted time. On a long memory the greedy start is 25 times as cheap as the sweep in time."""
 _PRESSED_WIDTH, _PRESSURE = 20, 3
 """Past this width, a steady round also pays for each of the top few ranks. These were tried on cultivation."""
 
@@ -122,13 +124,19 @@ class Search:
                 self.offer(linear_tree(order), widest)
             widest *= 2
         shortest = 4 * _SHORTEST_RUN * self.skeleton.leaves
+        if self.effort.steady:
+            self._offer_starts(orders, max(self.budget() / 4, _GREEDY_SHARE * min(self.predicted(), 5.0)), math.inf)
+            return
         if self.effort.seconds is None and self.budget() > 16 * shortest and (usable := self._usable_starts()):
             # A sweep's time falls severalfold in the first moves, and only what is left can pay for other starts.
             self._round((usable * self.effort.restarts)[: self.effort.restarts], shortest)
             self._history.clear()
-        allowance = max(self.budget() / 4, 0.1 * min(self.predicted(), 5.0))
+        self._offer_starts(orders, max(self.budget() / 4, 0.1 * min(self.predicted(), 5.0)), 0.2)
+
+    def _offer_starts(self, orders: list[Tree], allowance: float, share: float) -> None:
+        """All may take `allowance` seconds, and each the budget or a `share` of the predicted time."""
         for cost, make in self._start_makers(orders):
-            if cost < min(allowance, max(self.budget(), 0.2 * self.predicted())):
+            if cost < min(allowance, max(self.budget(), share * self.predicted())):
                 self.offer(make())
                 allowance -= cost
 
