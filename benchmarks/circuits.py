@@ -93,6 +93,12 @@ def brickwork(qubits: int, layers: int, seed: int = 0) -> str:
     return _program(qubits, lines + _layer(qubits, "h"))
 
 
+def chain(qubits: int, layers: int) -> str:
+    """Rotations about Y, between layers of CZ on all neighbours. With no layer it is a product state."""
+    entangling = [_gate("cz", qubit, qubit + 1) for qubit in range(qubits - 1)]
+    return _program(qubits, ["ry(1.3) q;\n", *[*entangling, "ry(0.4) q;\n"] * layers])
+
+
 def cubic_graph(vertices: int, seed: int = 0) -> list[tuple[int, int]]:
     rng = np.random.default_rng(seed)
     while True:
@@ -126,7 +132,7 @@ def pauli(qubits: int, rotations: int, seed: int = 0) -> str:
 
 
 _FAMILIES: dict[str, Callable[..., str]] = {
-    family.__name__: family for family in (random, gnp, toffoli, adder, multiplier, grid, brickwork, qaoa, pauli)
+    family.__name__: family for family in (random, gnp, toffoli, adder, multiplier, grid, brickwork, chain, qaoa, pauli)
 }
 
 

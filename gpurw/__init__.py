@@ -11,7 +11,9 @@ from gpurw.errors import BackendError, GpurwError, InputError, MemoryLimitError,
 if TYPE_CHECKING:
     from gpurw.integrations.pyzx_tensors import tensorfy, to_pyzx
     from gpurw.integrations.qiskit_primitives import Estimator, Sampler
+    from gpurw.integrations.sinter_decoder import sinter_decoders
     from gpurw.queries.cross_entropy import xeb
+    from gpurw.queries.detectors import DetectorPlan, plan_detectors
     from gpurw.queries.expectation import ExpectationPlan, expectation, plan_expectation
     from gpurw.queries.logical_error import LogicalErrorPlan, logical_error, plan_logical_error
     from gpurw.queries.marginals import marginals
@@ -23,6 +25,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "BackendError",
+    "DetectorPlan",
     "Estimator",
     "ExpectationPlan",
     "GpurwError",
@@ -37,10 +40,12 @@ __all__ = [
     "logical_error",
     "marginals",
     "plan",
+    "plan_detectors",
     "plan_expectation",
     "plan_logical_error",
     "probability",
     "sample",
+    "sinter_decoders",
     "tensorfy",
     "to_pyzx",
     "xeb",
@@ -54,6 +59,8 @@ _HOMES = {
     "queries.logical_error": ("LogicalErrorPlan", "logical_error", "plan_logical_error"),
     "queries.plan": ("Plan", "amplitude", "plan"),
     "integrations.qiskit_primitives": ("Estimator", "Sampler"),
+    "queries.detectors": ("DetectorPlan", "plan_detectors"),
+    "integrations.sinter_decoder": ("sinter_decoders",),
     "queries.sampling": ("sample",),
     "integrations.pyzx_tensors": ("tensorfy", "to_pyzx"),
 }

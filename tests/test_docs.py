@@ -39,7 +39,9 @@ def test_command_examples(beside_examples, cli):
         assert status == 0 and out, (command, err)
 
 
-@pytest.mark.parametrize("module", ["plan", "expectation", "marginals", "sampling", "records", "logical_error"])
+@pytest.mark.parametrize(
+    "module", ["plan", "expectation", "marginals", "sampling", "records", "logical_error", "detectors"]
+)
 def test_docstring_examples(module):
     failed, tried = doctest.testmod(importlib.import_module(f"gpurw.queries.{module}"))
     assert tried and not failed
@@ -58,8 +60,9 @@ def test_links_lead_somewhere():
 def test_the_manual_covers_the_public_names_and_flags():
     manual = (ROOT / "docs" / "python.md").read_text()
     assert [name for name in gpurw.__all__ if not re.search(rf"`(gpurw\.)?{name}\b", manual)] == []
-    flags = set(re.findall(r'"(--[a-z-]+)"', (ROOT / "gpurw" / "cli" / "arguments.py").read_text())) - {"--version"}
-    assert [flag for flag in flags if flag not in (ROOT / "docs" / "cli.md").read_text()] == []
+    flags = set(re.findall(r'"(--[a-z_-]+)"', (ROOT / "gpurw" / "cli" / "arguments.py").read_text())) - {"--version"}
+    pages = "".join((ROOT / "docs" / name).read_text() for name in ("cli.md", "decoding.md"))
+    assert [flag for flag in flags if flag not in pages] == []
 
 
 @pytest.mark.slow

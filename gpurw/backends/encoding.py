@@ -61,12 +61,13 @@ class TableRow(NamedTuple):
     second_scale: int
 
 
-def _positions(record: Any) -> Any:
+def positions(record: Any) -> Any:
+    """A record that holds the position of each of its fields."""
     return record(*range(len(record._fields)))
 
 
 _RECORDS = MergeHeader, PassHeader, AccessHeader, TableRow
-MERGE, PASS, ACCESS, TABLE = map(_positions, _RECORDS)
+MERGE, PASS, ACCESS, TABLE = map(positions, _RECORDS)
 MERGE_HEADER, PASS_HEADER, ACCESS_HEADER = len(MERGE), len(PASS), len(ACCESS)
 
 

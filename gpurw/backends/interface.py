@@ -13,6 +13,7 @@ from gpurw.backends.probes import best_time
 from gpurw.decomposition.cost import Costs
 from gpurw.errors import BackendError
 from gpurw.program.layout import Layout
+from gpurw.program.recipe import Members
 from gpurw.program.reverse import Reverse
 from gpurw.program.steps import Program
 
@@ -26,10 +27,16 @@ class Setup(NamedTuple):
     batch: int = 1
     threads: int = 1
     device: int | None = None
+    real: bool = False  # whether every weight, seed and phase is real
 
     @property
     def dtype(self) -> np.dtype[Any]:
         return DTYPES[self.precision]
+
+    @property
+    def table_dtype(self) -> np.dtype[Any]:
+        """For a runner that has real tables too."""
+        return np.finfo(self.dtype).dtype if self.real else self.dtype
 
 
 class Runner(Protocol):
@@ -39,6 +46,11 @@ class Runner(Protocol):
         The tables are valid until the next run. Leaves that do not vary must be the same in every run. `tick` is told
         each further fraction of the work.
         """
+
+
+class MemberRunner(Runner, Protocol):
+    def run_members(self, batch: Members, tick: Callable[[float], None]) -> tuple[Any, NDArray[np.int64]]:
+        """As `run`, with the weights made by the runner, and each member's table times its factor."""
 
 
 class ReverseRunner(Protocol):
@@ -83,6 +95,12 @@ class Backend(ABC):
     """Backend "auto" takes this one for work that would last longer on the CPU."""
     timed_bits = 22
     """The size of the tables that `gpurw doctor` times: past every cache, and within any device's memory."""
+    makes_weights = False
+    """Whether `start` gives a `MemberRunner`."""
+    lanes: "Backend | None" = None
+    """The same device with the members of a batch side by side, which is faster for many small tables."""
+    fewest_members, widest, widest_positive = 1, 1 << 30, 1 << 30
+    """Of a backend that is another's `lanes`: the batches and trees for which it is the faster."""
 
     @abstractmethod
     def costs(self, precision: str) -> Costs: ...
@@ -92,6 +110,10 @@ class Backend(ABC):
 
     def start_reverse(self, reverse: Reverse, layout: Layout, setup: Setup) -> ReverseRunner:
         raise BackendError(f"backend '{self.name}' computes no gradients")
+
+    def table_bytes(self, program: Program, layout: Layout, setup: Setup) -> int:
+        """What a runner needs. It is a fixed amount, and another for each member."""
+        return layout.peak_bytes(setup.dtype.itemsize, setup.batch) * self.table_copies
 
     def free_memory(self, setup: Setup) -> int:
         """In bytes. Raises `BackendError` if the backend cannot run."""

@@ -19,6 +19,7 @@ class Auto(Backend):
 
     name = "auto"
     has_devices = True
+    lanes = CPU.lanes
 
     @property
     def is_definite(self) -> bool:

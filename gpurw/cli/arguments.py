@@ -106,6 +106,8 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
         "--noise-scale", type=float, default=1.0, metavar="S", help="multiply every fault's probability"
     )
 
+    _add_decode(command("decode", "find the likeliest observable flips for detection events, exactly", None))
+
     for added in (amplitude, sample, xeb, marginals):
         added.add_argument(
             "--bit-order",
@@ -119,6 +121,21 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     doctor = command("doctor", "list backends and devices, check each against NumPy, and time it", None)
     doctor.add_argument("--device", type=int, metavar="N", help="check only this GPU")
     return parser, dict(subparsers.choices)
+
+
+def _add_decode(parser: argparse.ArgumentParser) -> None:
+    """The flags are spelt as PyMatching's are."""
+    add, formats = parser.add_argument, ("01", "b8", "dets")
+    add("file", nargs="?", metavar="FILE", help="a detector error model or a Stim circuit")
+    add("--dem", metavar="F", help="the same as FILE")
+    add("--in", dest="events", default="-", metavar="F", help="the detection events (default: standard input)")
+    add("--in_format", choices=formats, help="default: by the file's suffix, or else its content")
+    add("--in_includes_appended_observables", action="store_true", help="each shot ends in its true observables")
+    add("--obs_in", metavar="F", help="the true observables, to count mistakes")
+    add("--obs_in_format", choices=formats, help="default: by the file's suffix, or else its content")
+    add("--out", metavar="F", help="where the flips go (default: standard output)")
+    add("--out_format", choices=formats, default="01", help="default: 01")
+    _add_common(parser)
 
 
 def _add_common(parser: argparse.ArgumentParser) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from gpurw.cli import noisy
+from gpurw.cli import decode, noisy
 from gpurw.cli.doctor import doctor
 from gpurw.cli.output import AMPLITUDE_COLUMNS, Rows, amplitude_rows, to_json, write_gradients
 from gpurw.cli.run import Run
@@ -33,6 +33,8 @@ from gpurw.queries.sampling import draw, generator
 def run(arguments: argparse.Namespace) -> int:
     if arguments.command == "doctor":
         return doctor(arguments)
+    if arguments.command == "decode":
+        decode.settle_files(arguments)
     with ExitStack() as stack:
         getattr(_Commands(arguments, stack), arguments.command.replace("-", "_"))()
     return 0
@@ -150,6 +152,9 @@ class _Commands(Run):
 
     def logical_error(self) -> None:
         noisy.logical_error(self)
+
+    def decode(self) -> None:
+        decode.decode(self)
 
     def probability(self) -> None:
         arguments, circuit = self.arguments, load_circuit(self.source)

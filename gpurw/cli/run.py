@@ -12,6 +12,7 @@ from dataclasses import replace
 from typing import Any
 
 from gpurw.errors import InputError
+from gpurw.inputs.error_models import detectors_from_bytes
 from gpurw.inputs.load import PLAN_MAGIC, from_bytes, starting_from
 from gpurw.inputs.text import display_name, read_bytes
 from gpurw.planning.options import Options, PlanOptions, format_bytes, require_count
@@ -67,6 +68,8 @@ class Run:
         self.saved: SavedPlan | None = None
         if PLAN_MAGIC in data[:16] or arguments.file.endswith(".plan"):
             self._open_plan(data)
+        elif arguments.command == "decode":
+            self.source: Any = detectors_from_bytes(data, arguments.file)
         else:
             self.source = starting_from(from_bytes(data, arguments.file), arguments.initial_state)
             self.qubits = self.source.qubits

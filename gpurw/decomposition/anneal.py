@@ -30,8 +30,8 @@ def anneal(cuts: Cuts, costs: Costs, seconds: float, betas: tuple[float, float],
 
     `seconds` is turned into a count of elementary operations, so the result depends on the arguments alone.
     """
-    state = cuts.tree.copy(), cuts.ranks.copy(), *cuts.with_room()
-    best = _anneal(*state, cuts.bell_pairs, costs, seconds * _WORK_A_SECOND, betas[0], betas[1], seed)
+    state = cuts.tree.copy(), cuts.ranks.copy(), *cuts.with_room(), cuts.plain.copy(), cuts.varies.copy()
+    best = _anneal(*state, cuts.bell_pairs, costs.for_tree(cuts), seconds * _WORK_A_SECOND, betas[0], betas[1], seed)
     return sorted_tree(best, 2 * len(best))
 
 
@@ -45,7 +45,7 @@ def _next_random(state: int) -> int:
 
 @kernel
 def _anneal(
-    tree: Words, ranks: Words, up: Words, across: Words, bell_pairs: Words,
+    tree: Words, ranks: Words, up: Words, across: Words, plain: Words, varies: Words, bell_pairs: Words,
     costs: Costs, budget: float, first_beta: float, last_beta: float, seed: int,
 ) -> Words:  # fmt: skip
     leaves = len(tree) + 1
@@ -54,6 +54,7 @@ def _anneal(
         left, right = tree[i, 0], tree[i, 1]
         parent[left] = parent[right] = leaves + i
         times[leaves + i] = best_merge(ranks[left], ranks[right], ranks[leaves + i], bell_pairs[i], costs)[0]
+        times[leaves + i] *= 1.0 if varies[leaves + i] else costs.constant_share
     best, best_total = tree.copy(), np.inf
     scratch = np.zeros((14, 2 * MAX_RANK), np.int64)
     random, work = seed * 2 + 0x1E3779B97F4A7C15, 0.0
@@ -85,14 +86,16 @@ def _anneal(
                     break
                 uniform = ((random >> 32 & 0xFFFFFF) + 1) / 0x1000000
                 allowed = (times[node] + times[parent[node]]) * math.exp(-math.log(uniform) * 0.693 / beta)
-                work += _try_rotation(tree, parent, ranks, up, across, times, node, side, allowed, costs, scratch)
+                work += _try_rotation(
+                    tree, parent, ranks, up, across, plain, varies, times, node, side, allowed, costs, scratch
+                )
                 if parent[mover] == before:
                     break
 
 
 @helper
 def _try_rotation(
-    tree: Words, parent: Words, ranks: Words, up: Words, across: Words, times: Floats,
+    tree: Words, parent: Words, ranks: Words, up: Words, across: Words, plain: Words, varies: Words, times: Floats,
     node: int, side: int, allowed: float, costs: Costs, scratch: Words,
 ) -> float:  # fmt: skip
     """Swap one child of `node` with its sibling if the two nodes then take at most `allowed`. Returns the work."""
@@ -128,7 +131,7 @@ def _try_rotation(
 
     for i in range(count):
         near[i], far[i], coordinates[i] = to_leaving[i], to_outside[i], 0
-    rank = 0
+    rank = new_plain = 0
     for i in range(count):
         near_row, far_row = near[i], far[i]
         if near_row | far_row:
@@ -141,24 +144,29 @@ def _try_rotation(
                 far[j] ^= far_row & hit
                 coordinates[j] ^= tracked & hit
             coordinates[i], new_across[rank], new_up[rank] = 1 << rank, to_leaving[i], to_outside[i]
+            if costs.is_positive:
+                new_plain |= ((plain[stays] >> i if i < stays_rank else plain[coming] >> i - stays_rank) & 1) << rank
             rank += 1
             if rank > up.shape[1]:
                 return work
 
     # Most moves fail on ranks alone. Bell pairs matter only to a product, and are counted last.
-    lower_time, lower_way = best_merge(
-        stays_rank, coming_rank, rank, max(0, max(stays_rank, coming_rank) - rank), costs
-    )
-    upper_time, upper_way = best_merge(
-        rank, leaving_rank, outer_rank, max(0, max(rank, leaving_rank) - outer_rank), costs
-    )
-    if lower_time + upper_time > allowed:
+    lower_sum, upper_sum = max(0, max(stays_rank, coming_rank) - rank), max(0, max(rank, leaving_rank) - outer_rank)
+    if costs.is_positive:
+        lower_sum = count_ones(plain[stays]) * (stays_rank > 0) + count_ones(plain[coming]) * (coming_rank > 0)
+        lower_sum -= count_ones(new_plain)
+        upper_sum = count_ones(new_plain) + count_ones(plain[leaving]) * (leaving_rank > 0) - count_ones(plain[above])
+    lower_share = 1.0 if varies[stays] | varies[coming] else costs.constant_share
+    upper_share = 1.0 if varies[above] else costs.constant_share
+    lower_time, lower_way = best_merge(stays_rank, coming_rank, rank, lower_sum, costs)
+    upper_time, upper_way = best_merge(rank, leaving_rank, outer_rank, upper_sum, costs)
+    if lower_share * lower_time + upper_share * upper_time > allowed:
         return work
     if lower_way == PRODUCT:
         work += 30.0 + 0.4 * count * count
         pairs = count_bell_pairs(coordinates, stays_rank, coordinates[stays_rank:], coming_rank, stays_across, scratch)
         lower_time = best_merge(stays_rank, coming_rank, rank, pairs, costs)[0]
-        if lower_time + upper_time > allowed:
+        if lower_share * lower_time + upper_share * upper_time > allowed:
             return work
     for i in range(leaving_rank):
         leaving_up[i] = 0
@@ -170,7 +178,7 @@ def _try_rotation(
         work += 30.0 + 0.4 * (rank + leaving_rank) ** 2
         pairs = count_bell_pairs(new_up, rank, leaving_up, leaving_rank, new_across, scratch)
         upper_time = best_merge(rank, leaving_rank, outer_rank, pairs, costs)[0]
-        if lower_time + upper_time > allowed:
+        if lower_share * lower_time + upper_share * upper_time > allowed:
             return work
 
     for i in range(stays_rank):
@@ -185,7 +193,10 @@ def _try_rotation(
     _transpose(across, node, rank, leaving, leaving_rank)
     tree[node - leaves, 1 - side], tree[above - leaves, position] = coming, leaving
     parent[coming], parent[leaving] = node, above
-    ranks[node], times[node], times[above] = rank, lower_time, upper_time
+    if costs.is_positive:
+        plain[node] = new_plain
+    ranks[node], varies[node] = rank, varies[stays] | varies[coming]
+    times[node], times[above] = lower_share * lower_time, upper_share * upper_time
     return work + 20.0 + 0.5 * (stays_rank * coming_rank + rank * leaving_rank)
 
 

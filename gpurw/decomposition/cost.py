@@ -27,6 +27,11 @@ class Costs(NamedTuple):
     launch: float  # the fixed cost of a frame change or a product
     fresh: float  # the first write to an entry of new memory, once for all evaluations
     rank_cap: float = NO_CAP  # each rank above this doubles a node's cost, as the slice that it needs would
+    constant_share: float = 1.0  # what a merge counts for if no leaf below it varies with the batch
+    is_positive: bool = False  # whether the tree is of a positive diagram; `for_tree` sets it
+
+    def for_tree(self, cuts: Cuts) -> "Costs":
+        return self._replace(is_positive=cuts.is_positive)
 
 
 @helper
@@ -41,6 +46,8 @@ def best_merge(left: int, right: int, rank: int, bell_pairs: int, costs: Costs) 
     product = costs.multiplication * result * _power(bell_pairs) + costs.frame * (small + large) + 3 * costs.launch
     if product < time:
         time, way = product, PRODUCT
+    if costs.is_positive:
+        time, way = costs.term * result * _power(bell_pairs), AS_THEY_ARE
     time += costs.entry * result + costs.step
     excess = max(left, right, rank) - int(costs.rank_cap)
     return time * _power(excess) if excess > 0 else time, way
@@ -64,12 +71,15 @@ def _merge_all(ranks: NDArray[np.int64], costs: Costs, times: NDArray[np.float64
 def merges(cuts: Cuts, costs: Costs) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
     """For each inner node, the nanoseconds that its merge takes and the way to make it."""
     times, ways = np.empty(len(cuts.tree)), np.empty(len(cuts.tree), np.int64)
-    _merge_all(np.array([*cuts.node_ranks(), cuts.bell_pairs]), costs, times, ways)
+    _merge_all(np.array([*cuts.node_ranks(), cuts.bell_pairs]), costs.for_tree(cuts), times, ways)
     return times, ways
 
 
 def seconds(cuts: Cuts, costs: Costs) -> float:
-    return float(merges(cuts, costs)[0].sum()) * 1e-9
+    times = merges(cuts, costs)[0]
+    if costs.constant_share != 1:
+        times[cuts.varies[len(times) + 1 :] == 0] *= costs.constant_share
+    return float(times.sum()) * 1e-9
 
 
 def allocation_seconds(cuts: Cuts, costs: Costs) -> float:

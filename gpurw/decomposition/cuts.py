@@ -23,6 +23,9 @@ class Cuts:
     For representative i of a node, `up[node, i]` writes its row beyond the parent's subtree in the parent's
     representatives, and `across[node, i]` marks its neighbours among the sibling's. The root's `up` marks ports.
     `bell_pairs[j]` is the number shared by the children of inner node j: its merge sums over 2 to that power.
+
+    For a positive diagram `plain[node]` marks the representatives that are not transformed, and otherwise it is empty.
+    No Hadamard may then be used, and `bell_pairs` counts the bits over which a direct merge sums.
     """
 
     tree: Tree
@@ -30,6 +33,12 @@ class Cuts:
     up: Words
     across: Words
     bell_pairs: Words
+    plain: Words
+    varies: Words  # for each node, whether a leaf below it does
+
+    @property
+    def is_positive(self) -> bool:
+        return len(self.plain) > 0
 
     @property
     def width(self) -> int:
@@ -70,9 +79,12 @@ def measure(skeleton: Skeleton, tree: Tree, give_up_above: int = 1 << 40) -> Cut
         ranks, bell_pairs = np.zeros(nodes, np.int64), np.zeros(len(tree), np.int64)
         up, across = np.zeros((2, nodes, capacity), np.int64)
         limit = give_up_above if capacity == MAX_RANK else min(capacity - 2, give_up_above)
-        if _measure(skeleton.starts, skeleton.neighbours, skeleton.ports, tree, limit, ranks, up, across, bell_pairs):
+        plain = np.resize(skeleton.plain, nodes if len(skeleton.plain) else 0)
+        varies = np.resize(skeleton.varies, nodes)
+        graph = skeleton.starts, skeleton.neighbours, skeleton.ports
+        if _measure(*graph, tree, limit, ranks, up, across, bell_pairs, plain, varies):
             used = max(1, ranks.max())
-            return Cuts(tree, ranks, up[:, :used].copy(), across[:, :used].copy(), bell_pairs)
+            return Cuts(tree, ranks, up[:, :used].copy(), across[:, :used].copy(), bell_pairs, plain, varies)
         if limit == give_up_above:
             break
     return None
@@ -102,7 +114,7 @@ def _leaf_ranges(tree: Words, ports: int) -> tuple[Words, Words]:
 @kernel
 def _measure(
     starts: Words, neighbours: Words, ports: int, tree: Words, limit: int,
-    ranks: Words, up: Words, across: Words, bell_pairs: Words,
+    ranks: Words, up: Words, across: Words, bell_pairs: Words, plain: Words, varies: Words,
 ) -> bool:  # fmt: skip
     """Fill the fields of `Cuts` from the leaves up. A node's representatives are chosen among its children's."""
     leaves, capacity = len(tree) + 1, up.shape[1]
@@ -152,10 +164,17 @@ def _measure(
                 rank += 1
             if narrow:
                 up[left if i < from_left else right, i if i < from_left else i - from_left] = matrix[i, words]
-        ranks[node] = rank
+        ranks[node], varies[node] = rank, varies[left] | varies[right]
         if rank > limit:
             return False
-        if narrow and rank <= capacity:
+        if len(plain):
+            plain[node] = 0
+            for i in range(count):
+                bell_pairs[node - leaves] += plain[candidates[i]]
+            for i in range(rank):
+                bell_pairs[node - leaves] -= plain[chosen[low + i]]
+                plain[node] |= plain[chosen[low + i]] << (i & 63)
+        elif narrow and rank <= capacity:
             bell_pairs[node - leaves] = count_bell_pairs(
                 up[left], ranks[left], up[right], ranks[right], across[left], scratch
             )

@@ -26,6 +26,8 @@ class Skeleton:
     starts: NDArray[np.int64]
     neighbours: NDArray[np.int64]
     labels: NDArray[np.int64]
+    plain: NDArray[np.int64]  # for a positive diagram, 1 at each leaf that is not transformed; otherwise empty
+    varies: NDArray[np.int64]  # 1 at each leaf whose weight depends on a given bit or an angle
 
     @staticmethod
     def of(diagram: Diagram) -> "Skeleton":
@@ -38,7 +40,12 @@ class Skeleton:
         order = np.argsort(sources, kind="stable")
         labels = np.concatenate([diagram.labels[:real], -1 - np.arange(leaves - real)])
         starts = np.searchsorted(sources[order], np.arange(leaves + 1))
-        return Skeleton(leaves, diagram.open, starts, targets[order].astype(np.int64), labels)
+        plain = np.zeros(0) if diagram.transformed is None else np.append(~diagram.transformed, [1] * (leaves - real))
+        varies = np.zeros(leaves, np.int64)
+        varies[:real] = diagram.angle_indices[:real] >= 0
+        varies[diagram.neighbours[(diagram.sources() >= real) & (diagram.neighbours < real)]] = 1
+        neighbours = targets[order].astype(np.int64)
+        return Skeleton(leaves, diagram.open, starts, neighbours, labels, plain.astype(np.int64), varies)
 
     def bit_rows(self, order: NDArray[np.int64]) -> NDArray[np.int64]:
         """The adjacency matrix, 64 columns to a word, with leaf `order[i]` as row and column i. Ports come last."""

@@ -39,6 +39,11 @@ class Diagram:
     angles: tuple[FreeAngle, ...] = ()
     free_phase: Angle = 0.0  # the part of the global phase that depends on parameters
     tape: Tape | None = None  # with one, `angle_indices` number its sources; without, free weights never fold
+    transformed: NDArray[np.bool_] | None = None
+    """(leaves,), in a *positive* diagram: where w_v is the Hadamard transform of the pair that `weights` gives.
+
+    Every edge then has one such end, and no pair is negative, so the value can be summed with no subtraction.
+    """
 
     @property
     def leaves(self) -> int:

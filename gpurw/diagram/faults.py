@@ -10,7 +10,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from gpurw.diagram.angles import Angle, FreeAngle, apply, total
-from gpurw.diagram.circuit import CZ, RZ, Fault, Gate, H
+from gpurw.diagram.circuit import CZ, FAULT, RZ, Circuit, Fault, Gate, H
 from gpurw.gf2.linear import parity
 
 MOST_GENERATORS = 4
@@ -48,6 +48,15 @@ def most_scale(fault: Fault) -> float:
     own = [outcome.probability for outcome in fault.outcomes]
     largest = max(own) if fault.chained else math.fsum(own)
     return max(1.0, 1 / largest) if largest else math.inf
+
+
+def most_multipliers(circuit: Circuit) -> list[float]:
+    """The same for each instruction that makes noise."""
+    most = [math.inf] * len(circuit.noise)
+    for fault in {gate[2] for gate in circuit.gates if gate[0] == FAULT}:
+        for outcome in fault.outcomes:
+            most[outcome.source] = min(most[outcome.source], most_scale(fault))
+    return most
 
 
 def _odd_parts(shares: Sequence[Angle], coordinates: Sequence[int], generators: int) -> list[Angle]:

@@ -5,6 +5,8 @@ put on a wire. All that it can do is reverse some later rotations, in both copie
 vertex, adjacent to those. Faults with the same effect are one vertex from the start.
 """
 
+import functools
+import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -13,7 +15,9 @@ from gpurw.diagram.angles import Angle, FreeAngle
 from gpurw.diagram.build import Builder
 from gpurw.diagram.circuit import FAULT, RZ, Circuit, Fault, Gate, Parity, is_rotation
 from gpurw.diagram.diagram import Diagram
+from gpurw.diagram.error_model import ErrorModel
 from gpurw.diagram.frames import Frames, without_swaps
+from gpurw.diagram.support import one_bitstring
 from gpurw.diagram.tape import Recorder
 from gpurw.gf2.linear import Span, combine, set_bits
 
@@ -26,6 +30,9 @@ class _Flip:
     wire: int
     logarithms: list[Angle] = field(default_factory=list)
     probability: Angle | None = None  # where it has no logarithm
+
+    def chance(self) -> Angle:
+        return faults.flip_probability(self.logarithms) if self.probability is None else self.probability
 
 
 class _Sweep:
@@ -53,6 +60,8 @@ class _Sweep:
                 frames.conjugate(gate)
                 self.events.append(gate)
         self.events.reverse()
+        self.random_effects = set(frames.x.values()) - {0}
+        """Those of a Z on each wire at its start, which changes nothing. So these outputs are coin tosses."""
 
     def _fault(self, fault: Fault, wires: tuple[int, ...]) -> list[Gate]:
         """Record its flips, or give the gates that stand for it."""
@@ -78,6 +87,27 @@ class _Sweep:
             first_wire, self.wires = self.wires, self.wires + 1 + len(fault.outcomes)
             return faults.as_gates(fault, wires, scale, first_wire)
         return []
+
+
+def to_error_model(circuit: Circuit) -> ErrorModel | None:
+    """The exact model of a circuit's detectors and observables, with its noise multipliers as the parameters.
+
+    None if a rotation matters to them, or a fault is not made of independent flips. A probability may be negative.
+    """
+    outputs = [*circuit.observables, *circuit.detectors]
+    sweep = _Sweep(circuit, outputs, 1.0, free_noise=True)
+    if sweep.marks > len(outputs):
+        return None
+    flips, tosses = [event for event in sweep.events if isinstance(event, _Flip)], sorted(sweep.random_effects)
+    baseline = 0
+    if tosses:  # An output that is certain counts from its value without noise, and the others from 0.
+        bits, random = one_bitstring(circuit), functools.reduce(operator.or_, tosses)
+        for i in set_bits(random):
+            baseline |= (sum(bits >> wire & 1 for wire in outputs[i].wires) + outputs[i].inverted) % 2 << i
+    return ErrorModel(
+        len(circuit.detectors), len(circuit.observables), [flip.effect for flip in flips] + tosses,
+        [flip.chance() for flip in flips] + [0.5] * len(tosses), circuit.noise, [1.0] * len(circuit.noise), baseline,
+    )  # fmt: skip
 
 
 def to_mixed_diagram(
@@ -155,8 +185,7 @@ class _Doubler(Builder):
         graph, plain = self.graph, 0
         touched = [(check,) for check in self.checks] + self._rotations[::-1]
         for vertex, flip in self._flips:
-            chance = faults.flip_probability(flip.logarithms) if flip.probability is None else flip.probability
-            if isinstance(chance, FreeAngle):
+            if isinstance(chance := flip.chance(), FreeAngle):
                 graph.set_weight(
                     vertex, weights.Weight((1 + 0j, 0j), sine_pair=(-1 + 0j, 1 + 0j), angle=len(self.angles))
                 )

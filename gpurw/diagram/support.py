@@ -43,7 +43,7 @@ def completion(circuit: Circuit, outputs: Sequence[Parity]) -> Completion | None
         if change and not left:
             return None
     unitary = Circuit(circuit.wires, circuit.wires, gates, parameters=circuit.parameters)
-    origin, inverted = _one_bitstring(unitary), sum(output.inverted << i for i, output in enumerate(outputs))
+    origin, inverted = one_bitstring(unitary), sum(output.inverted << i for i, output in enumerate(outputs))
     return Completion(unitary, origin, combine(outputs_of, origin) ^ inverted, span)
 
 
@@ -56,7 +56,7 @@ def _in_the_past_of(wires: set[int], gates: list[Gate]) -> list[Gate]:
     return kept[::-1]
 
 
-def _one_bitstring(circuit: Circuit) -> int:
+def one_bitstring(circuit: Circuit) -> int:
     """One that the Clifford gates alone can give. A product of Zs that is diagonal at the front fixes its last wire."""
     tableau, span, bits = rotations_at_front(circuit)[1], Span(), 0
     for wire, row in enumerate(tableau.z):

@@ -42,3 +42,13 @@ def lowest_one(_context: Any, word: Any) -> Any:
         return builder.cttz(arguments[0], target.get_constant(numba.boolean, True))
 
     return word(word), generate
+
+
+@intrinsic
+def word_at(_context: Any, words: Any, _index: Any) -> Any:
+    """`words[index]` of a contiguous array, without the test for a negative index."""
+
+    def generate(target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.load(builder.gep(target.make_array(words)(target, builder, arguments[0]).data, [arguments[1]]))
+
+    return words.dtype(words, numba.int64), generate

@@ -70,7 +70,7 @@ def _require_no_model(noise: NoiseModel | None) -> None:
 
 
 def _read(source: Any, noise: NoiseModel | None) -> Any:
-    if isinstance(source, str) and _is_text(source):
+    if isinstance(source, str) and is_text(source):
         return _from_text(tidy(source), "<text>", None, noise)
     if isinstance(source, str | os.PathLike):
         return from_bytes(read_bytes(source), source, noise)
@@ -105,7 +105,7 @@ def _read(source: Any, noise: NoiseModel | None) -> Any:
     )
 
 
-def _is_text(source: str) -> bool:
+def is_text(source: str) -> bool:
     return bool(re.search(r"[\n;{]", source) or re.fullmatch(_STIM_LINE, source)) and not os.path.isfile(source)
 
 

@@ -1,6 +1,7 @@
 """A diagram with its tree, and the time and memory that it needs."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -20,6 +21,10 @@ from gpurw.program.steps import Program
 MOST_SLICE_BITS = 24
 _LOWERING_NANOSECONDS = 3e5
 """Working out a frame change takes this long, once, however many times it is then run."""
+_SECONDS_A_LEAF_ALONE, _SECONDS_A_LEAF_TO_ENCODE = 3e-7, 1e-4
+"""Measured on plans of a few hundred leaves: what a member costs beyond `Costs` without lanes, and starting them."""
+_MOST_SINGLE_LEAVES = 1 << 15
+"""Lanes count exponents in the tables' own type, which must hold them exactly."""
 RESULT_BYTES = 48
 """For each entry of an open result: the sum in double precision, and two temporaries."""
 
@@ -77,11 +82,13 @@ class Contraction:
         return seconds(self.cuts, self._lowering_costs(options, 0.0)) * self.slices
 
     def _lowering_costs(self, options: Options, lowering: float = _LOWERING_NANOSECONDS) -> Costs:
-        costs, runs = options.costs(), self.evaluations * self.slices
+        costs, runs = options.costs(), max(self.evaluations * self.slices, options.backend.fewest_members)
         return costs._replace(launch=costs.launch / min(runs, 8) + lowering / runs)
 
     def compiled(self, options: Options) -> Compiled:
         costs = options.costs() if options.backend.traces else self._lowering_costs(options)
+        if self.cuts.is_positive:  # It has one way to merge, whatever the costs.
+            costs = next(iter(self._compiled), costs)
         if costs not in self._compiled:
             program = lower(self.cuts, costs, self.leaves.varying)
             self._compiled[costs] = Compiled(program, lay_out(program), *Compiled.scalar_of(program))
@@ -91,11 +98,31 @@ class Contraction:
         """Tables, weights and results, for `batch` members at a time."""
         if self.cuts.width > 40:  # No Program is made for what no machine holds.
             return self.least_bytes(options) * batch
-        tables = self.compiled(options).layout.peak_bytes(options.itemsize, batch)
-        return tables * options.backend.table_copies + batch * self.bytes_beside_tables()
+        program, layout = self.compiled(options)[:2]
+        tables = options.backend.table_bytes(program, layout, options.setup(batch))
+        return tables + batch * self.bytes_beside_tables(is_sent=options.backend.makes_weights)
 
-    def bytes_beside_tables(self) -> int:
-        return self.leaves.bytes_each + (RESULT_BYTES << self.diagram.open)
+    def bytes_beside_tables(self, *, is_sent: bool = False) -> int:
+        """`is_sent` is whether the backend gets bits and angles, and not weights."""
+        return (self.leaves.bytes_sent if is_sent else self.leaves.bytes_each) + (RESULT_BYTES << self.diagram.open)
+
+    def is_real(self, options: Options) -> bool:
+        return self.leaves.are_real and self.compiled(options).program.is_real
+
+    def side_by_side(self, options: Options, rows: int, limit: int) -> Options:
+        """With the backend's `lanes` in its place, if that pays for so many rows, and fits."""
+        lanes, leaves = options.backend.lanes, len(self.cuts.tree) + 1
+        if lanes is None or rows < lanes.fewest_members or self.slices > 1:  # Slices already fill the memory.
+            return options
+        if self.cuts.width > (lanes.widest_positive if self.cuts.is_positive else lanes.widest):
+            return options
+        if options.precision == "single" and leaves > _MOST_SINGLE_LEAVES:
+            return options
+        each = self.seconds(options) + _SECONDS_A_LEAF_ALONE * leaves
+        if max(rows, self.evaluations) * each < _SECONDS_A_LEAF_TO_ENCODE * leaves:
+            return options
+        chosen = replace(options, backend=lanes)
+        return chosen if 2 * self.peak_bytes(replace(chosen, threads=1)) <= limit else options
 
     def least_bytes(self, options: Options) -> int:
         """A lower bound on `peak_bytes` that needs no Program: the three tables of the largest merge."""

@@ -50,15 +50,19 @@ class Differentiated(Contraction):
             )
         return self._compiled[costs]
 
-    def bytes_beside_tables(self) -> int:
+    def is_real(self, options: Options) -> bool:
+        """Only a positive diagram is known to get real seeds."""
+        return self.cuts.is_positive
+
+    def bytes_beside_tables(self, *, is_sent: bool = False) -> int:
         return 2 * self.forward.bytes_beside_tables() + RESULT_BYTES * self.entries
 
 
-def differentiated(forward: Contraction, options: Options, site: Site, limit: int) -> Differentiated:
+def differentiated(unlimited: Differentiated, options: Options, site: Site, limit: int) -> Differentiated:
     """Keep every table if that fits `limit`. Otherwise recompute some, and failing that, slice further."""
-    sliced: Contraction | None = forward
+    sliced: Contraction | None = unlimited.forward
     while sliced is not None:
-        whole = Differentiated(sliced)
+        whole = unlimited if sliced is unlimited.forward else Differentiated(sliced)
         if whole.peak_bytes(options) <= limit:
             return whole
         fixed = whole.bytes_beside_tables() + 4 * len(whole.compiled(options).program.bits)
@@ -69,4 +73,4 @@ def differentiated(forward: Contraction, options: Options, site: Site, limit: in
             if tight.peak_bytes(options) <= limit:
                 return tight
         sliced = within_memory(sliced, options, site, sliced.peak_bytes(options) * 2 // 3) if room > 0 else None
-    raise Differentiated(forward).refusal(options, limit)
+    raise unlimited.refusal(options, limit)

@@ -13,6 +13,10 @@ from gpurw.planning.contraction import MOST_SLICE_BITS, RESULT_BYTES, Contractio
 from gpurw.planning.options import Options
 from gpurw.planning.site import Site
 
+_FEWEST_FOR_A_BATCH = 256
+"""Fewer evaluations than this are as likely to be asked for one at a time."""
+_LEAST_CONSTANT_SHARE = 1 / 64
+
 
 def find_contraction(
     diagram: Diagram, couplings: Couplings, options: Options, site: Site, evaluations: float = 1,
@@ -35,8 +39,29 @@ def find_contraction(
             # A better tree may yet bring the work within the CPU's reach.
             search.improve(until=likely.backend.pays_after_seconds / 4)
             search.use_costs(site.with_backend(options, search.predicted()).costs())
+        _cost_as_a_batch(search, site.with_backend(options, search.predicted()))
         search.improve()
     return Contraction(diagram, search.best, evaluations)
+
+
+def _cost_as_a_batch(search: Search, options: Options) -> None:
+    """Go on with the costs of members side by side, if there are many and the tree is or soon becomes narrow enough."""
+    lanes = options.backend.lanes
+    if (
+        lanes is None
+        or options.first_search
+        or search.effort.evaluations < max(_FEWEST_FOR_A_BATCH, lanes.fewest_members)
+    ):
+        return
+    widest = lanes.widest_positive if search.best.is_positive else lanes.widest
+    if widest < search.best.width <= 2 * widest:
+        search.improve(until=search.budget() / 8)
+    if search.best.width <= widest:
+        # Constant tables are made once, but each member reads them, so they must stay about as small as the others.
+        share = max(1 / search.effort.evaluations, _LEAST_CONSTANT_SHARE)
+        search.use_costs(
+            lanes.costs(options.precision)._replace(rank_cap=float(min(widest, MAX_RANK)), constant_share=share)
+        )
 
 
 def within_memory(
@@ -49,6 +74,8 @@ def within_memory(
     room = limit - (RESULT_BYTES << unsliced.diagram.open)
     cap = (max(room, 0) // (2 * options.itemsize * options.backend.table_copies)).bit_length() - 1
     width = unsliced.cuts.width
+    if unsliced.cuts.is_positive:  # A slice would bring signs.
+        return None
     if cap < max(1, unsliced.diagram.open) or width >= min(MAX_RANK, cap + MOST_SLICE_BITS):
         return None
     current, costs = unsliced, options.costs()._replace(rank_cap=float(cap))

@@ -1,17 +1,22 @@
 """The weights that a Program starts from, for a batch of given bits and angles. It works in NumPy and in JAX."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpurw.diagram.diagram import Diagram
 from gpurw.planning.replay import first_sources, replay, replay_backwards, source_slopes
+from gpurw.program.recipe import Members, Recipe, packed, recipe_of
 
 _FACTORS_AT_ONCE = 16
 
 
 class Leaves:
-    """A given bit that is 1 negates w[1] on its neighbours. The given vertices' own weights and edges are a factor."""
+    """A given bit that is 1 negates w[1] on its neighbours. The given vertices' own weights and edges are a factor.
+
+    On a transformed leaf, that is to exchange the two entries.
+    """
 
     def __init__(self, diagram: Diagram) -> None:
         self._diagram, leaves = diagram, diagram.leaves
@@ -31,6 +36,19 @@ class Leaves:
         replayed = len(diagram.angles) + len(self._tape.operands) if self._tape else 0
         self.bytes_each = 2 * len(self._signing_bits) + 160 * (len(diagram.labels) + replayed)
         """What computing the weights of one batch member takes at most."""
+        self.bytes_sent = 64 + 3 * diagram.given + 24 * len(diagram.angles)
+        """The same where the backend makes them."""
+        self.are_real = not diagram.weights[:leaves].imag.any() and not (self._tape and self._tape.tensors.imag.any())
+
+    @cached_property
+    def _recipe(self) -> tuple[Recipe, Any]:
+        pairs = np.concatenate([self._diagram.weights[: self._diagram.leaves, 0], self._padding])
+        return recipe_of(self._diagram, self.varying), pairs[~np.array(self.varying)]
+
+    def members(self, bits: Any, angles: Any) -> Members:
+        """For a backend that makes the weights. It leaves out the diagram's scalar."""
+        is_shared = not angles.strides[0] or (angles == angles[0]).all()
+        return Members(*self._recipe, packed(bits), np.array(angles[:1] if is_shared else angles, float, order="C"))
 
     def __call__(self, xp: Any, bits: Any, angles: Any) -> "Weights":
         """Bits are (members, given), and angles (members, angles + 1), the last a global phase."""
@@ -62,6 +80,8 @@ class Leaves:
         counts = xp.cumsum(bits[:, self._signing_bits], axis=1, dtype=np.uint8)  # Overflow keeps the parity.
         counts = xp.concatenate([xp.zeros((len(bits), 1), np.uint8), counts], axis=1)[:, self._bounds]
         odd = (counts[:, 1:] ^ counts[:, :-1]) & 1
+        if self._diagram.transformed is not None:
+            return xp.where(odd[..., None] == 1, pairs[..., ::-1], pairs)
         return xp.where((odd[..., None] * np.array([0, 1], np.uint8)) == 1, -pairs, pairs)
 
     def gradient(self, bits: Any, angles: Any, weights: "Weights", wanted: list[int], slopes: Any) -> Any:

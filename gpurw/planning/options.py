@@ -57,6 +57,7 @@ class Options:
     progress: bool = False
     client: Any = None
     checkpoint: str | os.PathLike[str] | None = None
+    first_search: bool = False  # search as the first release did, since its checkpoints hold no plan
 
     def updated(self, given: Any, allowed: Any = PlanOptions) -> "Options":
         """With the `given` values, which may be those that the TypedDict `allowed` lists. None changes nothing."""
@@ -102,8 +103,8 @@ class Options:
     def costs(self) -> Costs:
         return self.backend.costs(self.precision)
 
-    def setup(self, batch: int = 1) -> Setup:
-        return Setup(self.precision, batch, self.thread_count, self.device)
+    def setup(self, batch: int = 1, *, real: bool = False) -> Setup:
+        return Setup(self.precision, batch, self.thread_count, self.device, real)
 
     def array_module(self) -> Any:
         return self.backend.array_module(self.precision)

@@ -35,8 +35,8 @@ class Frame(NamedTuple):
     images: tuple[int, ...]
 
 
-def leaf_frame(rank: int) -> Frame:
-    return Frame(1, Form.zero(2), (rank, 0))
+def leaf_frame(rank: int, *, transformed: bool = False) -> Frame:
+    return reader_frame(1)._replace(images=(0, rank, 0)) if transformed else Frame(1, Form.zero(2), (rank, 0))
 
 
 def reader_frame(bits: int) -> Frame:

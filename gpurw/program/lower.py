@@ -18,7 +18,8 @@ def lower(cuts: Cuts, costs: Costs, varying_leaves: Sequence[bool], ways: Sequen
     leaves, tree, ranks = len(cuts.tree) + 1, cuts.tree.tolist(), cuts.ranks.tolist()
     ways = merges(cuts, costs)[1].tolist() if ways is None else ways
     lowering = _Lowering(list(varying_leaves))
-    held = {leaf: (leaf, leaf_frame(ranks[leaf])) for leaf in range(leaves)}
+    plain = cuts.plain.tolist() or [1] * leaves
+    held = {leaf: (leaf, leaf_frame(ranks[leaf], transformed=not plain[leaf])) for leaf in range(leaves)}
 
     def up(node: int) -> list[int]:
         return cuts.up[node, : ranks[node]].tolist()

@@ -4,6 +4,7 @@ A table of `bits` bits has 2^bits entries for each member of a batch. Indices ar
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 from gpurw.gf2.forms import Form
@@ -111,3 +112,10 @@ class Program:
     @property
     def result(self) -> int:
         return len(self.bits) - 1
+
+    @cached_property
+    def is_real(self) -> bool:
+        """Whether every phase is a sign."""
+        forms = [step.form for step in self.steps if isinstance(step, DirectMerge)]
+        forms += [g.form for step in self.steps if isinstance(step, FrameChange) for g in (step.before, step.after)]
+        return not any(form.odd_terms() for form in forms)

@@ -18,8 +18,8 @@ _SAFETY = 30
 _NUDGE = 2 * np.finfo(float).eps
 
 
-def dithered(diagram: Diagram) -> Diagram:
-    rng = np.random.default_rng(0)
+def dithered(diagram: Diagram, seed: int = 0) -> Diagram:
+    rng = np.random.default_rng(seed)
     pairs, tape = diagram.weights[:, 0], diagram.tape
     is_clifford = (
         (diagram.angle_indices < 0) & (pairs[:, 0] == 1) & (pairs[:, 1] ** 4 == 1)

@@ -1,6 +1,6 @@
-"""Exact samples: from the state vector, from the distribution of a few outputs, or gate by gate."""
+"""Exact samples: from the state vector, from the distribution of a few outputs, down a tree, or gate by gate."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -12,16 +12,19 @@ from gpurw.errors import MemoryLimitError
 from gpurw.inputs.load import load_circuit
 from gpurw.inputs.parameters import bound
 from gpurw.planning.options import Options, SearchOptions, format_bytes, require_count
+from gpurw.queries.descent import Descent
 from gpurw.queries.gate_by_gate import Bits, Floats, GateByGate
 from gpurw.queries.marginals import outcome_network
 from gpurw.queries.records import probabilities_of
 from gpurw.queries.state import state_network, state_seconds
 from gpurw.running import results
-from gpurw.running.network import NO_BITS
+from gpurw.running.network import NO_BITS, require_backend
 
 _MOST_OPEN_OUTPUTS = 16
 _WORTH_A_SECOND_PLAN = 0.3
 """Seconds. Trying the distribution takes about that long on a small circuit."""
+_SECONDS_TO_TRY_A_DESCENT = 5e-5
+"""For each gate: reducing the circuit, and measuring a sweep."""
 
 
 def sample(
@@ -113,11 +116,18 @@ def _all_wires(circuit: Circuit, shots: int, rng: np.random.Generator, options: 
         circuit = merge_rotations(pure)
     rotations = sum(map(is_rotation, circuit.gates))
     by_state, least = state_seconds(circuit, rotations, options, 1), _least_gate_by_gate(rotations, shots)
-    if by_state > least:
+    methods: list[tuple[float, Callable[[Any], tuple[Bits, Floats]]]] = [
+        (by_state, lambda rng: from_state(circuit, shots, rng, options))
+    ]
+    if not circuit.noise and min(by_state, least) > _SECONDS_TO_TRY_A_DESCENT * (30 + len(circuit.gates)):
+        require_backend(options)
+        descent = Descent(circuit, shots, options)
+        descent.search_further(min(by_state, least))
+        methods.append((descent.seconds(), descent.draw))
+    if min(seconds for seconds, _ in methods) > least:
         sampler = GateByGate(circuit, shots, options)
-        if by_state > least + sampler.seconds():
-            return sampler.draw(rng)
-    return from_state(circuit, shots, rng, options)
+        methods.append((least + sampler.seconds(), sampler.draw))
+    return min(methods, key=lambda method: method[0])[1](rng)
 
 
 def _drawn(probabilities: Floats, shots: int, rng: np.random.Generator) -> tuple[Bits, Any]:

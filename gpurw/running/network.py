@@ -47,7 +47,8 @@ class Network:
         self._steady = steady
         self.contraction, self.couplings, self.parameters = contraction, couplings, parameters
         self._refitted: Contraction | None = None
-        self._reversed: tuple[Any, Differentiated] | None = None
+        self._reversed: Differentiated | None = None
+        self._squeezed: tuple[Any, Differentiated] | None = None  # where `_reversed` does not fit
 
     @staticmethod
     def of(
@@ -134,7 +135,7 @@ class Network:
         """The rows of `values`, on the host, as they finish."""
         bits, angles, _ = self._rows(np, bits, parameters)
         contraction, options, limit = self.settle(options, len(bits))
-        return evaluate(contraction, bits, angles, options, limit)
+        return evaluate(contraction, bits, angles, contraction.side_by_side(options, len(bits), limit), limit)
 
     def values(self, bits: Any, parameters: Any, options: Options, quantity: Quantity) -> Any:
         """For bits (..., outputs) and parameters (..., parameters), an array of shape (..., 2^open).
@@ -188,18 +189,24 @@ class Network:
         return Scaled(np.concatenate([values[..., :1], slopes], axis=-1), (exponents + shifts).reshape(shape))
 
     def _settle_reverse(self, options: Options, rows: int) -> tuple[Contraction, Options, int]:
-        forward, options, limit = self.settle(options, 3 * rows)
-        key, known = self._reversed or (None, None)
+        forward, options, limit = self.settle(options, max(3 * rows, int(self.contraction.evaluations)))
+        if self._reversed is None or self._reversed.forward is not forward:
+            self._reversed = Differentiated(forward)
+        if (lanes := self._reversed.side_by_side(options, rows, limit)) is not options:
+            return self._reversed, lanes, limit
+        if self._reversed.peak_bytes(options) <= limit:
+            return self._reversed, options, limit
+        key, known = self._squeezed or (None, None)
         if known is None or key != (forward, options.costs()) or known.peak_bytes(options) > limit:
-            known = differentiated(forward, options, site_of(options), limit)
-            self._reversed = (forward, options.costs()), known
+            known = differentiated(self._reversed, options, site_of(options), limit)
+            self._squeezed = (forward, options.costs()), known
         return known, options, limit
 
-    def prepare_gradients(self, options: Options) -> None:
+    def prepare_gradients(self, options: Options, rows: int = 1) -> None:
         """Make the reverse Program now, as part of planning. One that does not fit is refused only when it is run."""
         if self.parameters and not options.backend.traces:
             with contextlib.suppress(MemoryLimitError):
-                self._settle_reverse(options, int(self.contraction.evaluations))
+                self._settle_reverse(options, rows)
 
     def value_and_gradient(self, bits: Any, parameters: Any, options: Options, quantity: Quantity) -> tuple[Any, Any]:
         """Shapes (..., 1) and (..., parameters), for a diagram with nothing open."""
@@ -226,7 +233,12 @@ class Network:
 
     def release(self) -> None:
         """Free the backends and Programs that are kept between calls."""
-        for contraction in (self.contraction, self._refitted, self._reversed[1] if self._reversed else None):
+        for contraction in (
+            self.contraction,
+            self._refitted,
+            self._reversed,
+            self._squeezed[1] if self._squeezed else None,
+        ):
             if contraction is not None:
                 contraction.release()
 

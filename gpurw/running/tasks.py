@@ -9,7 +9,7 @@ from gpurw.planning.contraction import Contraction
 from gpurw.planning.options import Options
 
 _TASK_SECONDS = 0.25
-_MOST_MEMBERS = 1 << 14
+_MOST_MEMBERS = 1 << 20
 
 
 class Task(NamedTuple):
@@ -43,7 +43,7 @@ class Job(NamedTuple):
         each = contraction.seconds(options) / contraction.slices
         members = 1 << max(0, min(int(_TASK_SECONDS / each), _MOST_MEMBERS).bit_length() - 1)
         slices_each = min(members, contraction.slices)
-        most_rows = min((1 << 16) >> contraction.diagram.open, (1 << 22) // contraction.entries)
+        most_rows = min(_MOST_MEMBERS >> contraction.diagram.open, (1 << 22) // contraction.entries)
         rows_each = max(1, min(members // slices_each, most_rows))
         return Job(bits, angles, contraction.slices, rows_each, slices_each, seeds)
 

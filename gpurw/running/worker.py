@@ -1,6 +1,7 @@
 """Running tasks on a backend, in batches that fit its memory."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,10 +27,16 @@ class Worker:
 
     def __init__(self, contraction: Contraction, options: Options, limit: int, members: int) -> None:
         """`members` is the most that a task holds."""
+        while (
+            options.thread_count > 1 and contraction.peak_bytes(options) > limit
+        ):  # Threads may have their own tables.
+            if contraction.peak_bytes(replace(options, threads=1)) > limit:
+                break
+            options = replace(options, threads=options.thread_count // 2)
         self._contraction, self._options, self._limit = contraction, options, limit
         self._compiled = contraction.compiled(options)
         self._batch = batch_size(contraction, options, limit, members)
-        self._key = options.backend, options.setup(self._batch)
+        self._key = options.backend, options.setup(self._batch, real=contraction.is_real(options))
         self._runner: Runner | ReverseRunner | None = None
 
     def run(self, task: Task, tick: Callable[[float], None] = lambda _: None) -> Scaled:
@@ -47,7 +54,7 @@ class Worker:
         return join(sums)  # type: ignore[arg-type]
 
     def _started(self) -> Any:
-        contraction, options, setup = self._contraction, self._options, self._options.setup(self._batch)
+        contraction, options, setup = self._contraction, self._options, self._key[1]
         if self._runner is None:
             self._runner = contraction.runners.pop(self._key, None)
         if self._runner is None:
@@ -61,20 +68,37 @@ class Worker:
     def _terms(self, task: Task, rows: slice, slices: range, tick: Callable[[float], None]) -> Scaled:
         """Shapes (rows, slices, entries) and (rows, slices)."""
         contraction, count = self._contraction, len(task.bits[rows])
-        slice_bits = (np.array(slices)[:, None] >> np.arange(contraction.diagram.slices) & 1).astype(np.uint8)
-        given = np.concatenate([task.bits[rows].repeat(len(slices), axis=0), np.tile(slice_bits, (count, 1))], axis=1)
-        angles = task.angles[rows].repeat(len(slices), axis=0)
-        weights = contraction.leaves(np, given, angles)
+        given, angles = task.bits[rows], task.angles[rows]
+        if contraction.diagram.slices:
+            slice_bits = (np.array(slices)[:, None] >> np.arange(contraction.diagram.slices) & 1).astype(np.uint8)
+            given = np.concatenate([given.repeat(len(slices), axis=0), np.tile(slice_bits, (count, 1))], axis=1)
+            angles = angles.repeat(len(slices), axis=0)
         if isinstance(contraction, Differentiated):
-            seeds = task.seeds[rows].repeat(len(slices), axis=0)
-            slopes, divided = on_one_scale(Scaled(*self._started().run_reverse(weights.leaves, seeds, tick)))
-            values = contraction.leaves.gradient(given, angles, weights, contraction.wanted, slopes)
-            values *= self._compiled.factor
+            values, exponents = self._derivatives(
+                contraction, given, angles, task.seeds[rows].repeat(len(slices), axis=0), tick
+            )
         else:
-            tables, divided = self._started().run(weights.leaves, tick)
-            values = tables * (weights.factors * self._compiled.factor)[:, None]
-        exponents = weights.exponents + divided + self._compiled.exponent
+            values, exponents = self._values(given, angles, tick)
+        exponents = exponents + self._compiled.exponent
         return Scaled(values.reshape(count, len(slices), -1), exponents.reshape(count, len(slices)))
+
+    def _values(self, given: Any, angles: Any, tick: Callable[[float], None]) -> Scaled:
+        leaves, diagram = self._contraction.leaves, self._contraction.diagram
+        if self._options.backend.makes_weights:
+            tables, divided = self._started().run_members(leaves.members(given, angles), tick)
+            return Scaled(tables * np.complex128(diagram.mantissa * self._compiled.factor), divided + diagram.exponent)
+        weights = leaves(np, given, angles)
+        tables, divided = self._started().run(weights.leaves, tick)
+        return Scaled(tables * (weights.factors * self._compiled.factor)[:, None], weights.exponents + divided)
+
+    def _derivatives(
+        self, contraction: Differentiated, given: Any, angles: Any, seeds: Any, tick: Callable[[float], None]
+    ) -> Scaled:
+        weights = contraction.leaves(np, given, angles)
+        slopes, divided = on_one_scale(Scaled(*self._started().run_reverse(weights.leaves, seeds, tick)))
+        values = contraction.leaves.gradient(given, angles, weights, contraction.wanted, slopes)
+        values *= self._compiled.factor
+        return Scaled(values, weights.exponents + divided)
 
     def rest(self) -> None:
         """Starting a backend takes time, so keep it for the next call if it holds little of the memory allowed."""

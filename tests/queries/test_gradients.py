@@ -76,7 +76,7 @@ def test_large_steps_slices_and_recomputing(backend, precision):
     for cap in (None, plan.peak_bytes * (3 if backend == "jax" else 1) * 2 // 3):
         found = plan.value_and_gradient(bits[:, 0], parameters=theta, of="probabilities", backend=backend, memory=cap)
         assert_close(found[1], expected, 1e-9 if precision == "double" else 1e-4)
-    assert plan._network._reversed[1].slices > 1
+    assert plan._network._squeezed[1].slices > 1
 
 
 @pytest.mark.slow
@@ -84,14 +84,14 @@ def test_a_cap_is_kept_by_recomputing():
     rng = np.random.default_rng(0)
     plan, theta = gpurw.plan(each_angle_once(rng, 15, 260), strategy="rw-greedy-linear"), rng.uniform(-3, 3, 260)
     expected = plan.value_and_gradient("0" * 15, parameters=theta)[1]
-    cap, whole = 3 * plan.peak_bytes, plan._network._reversed[1]
+    cap, whole = 3 * plan.peak_bytes, plan._network._reversed
     assert whole.peak_bytes(plan._settled()) > 2 * cap
     plan.value_and_gradient("0" * 15, parameters=theta, memory=cap)
     tracemalloc.start()
     gradient = plan.value_and_gradient("0" * 15, parameters=theta, memory=cap, threads=1)[1]
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < cap + 1_500_000 and plan._network._reversed[1].slices == 1  # The rest is the encoded Program.
+    assert peak < cap + 1_500_000 and plan._network._squeezed[1].slices == 1  # The rest is the encoded Program.
     assert_close(gradient, expected)
 
 

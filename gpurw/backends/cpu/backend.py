@@ -1,7 +1,7 @@
 """The CPU, as the layers above see it."""
 
 from gpurw.backends.arena import ArenaReverse
-from gpurw.backends.cpu import speed
+from gpurw.backends.cpu import lane_runner, speed
 from gpurw.backends.cpu.runner import NumpyRunner
 from gpurw.backends.interface import Backend, ReverseRunner, Runner, Setup
 from gpurw.decomposition.cost import Costs
@@ -13,10 +13,34 @@ _COSTS = {  # Fitted on two Zen 3 cores.
     "double": Costs(term=1.2, entry=1.2, frame=4.2, multiplication=0.125, step=60.0, launch=3e4, fresh=8.0),
     "single": Costs(term=1.1, entry=0.7, frame=3.0, multiplication=0.062, step=60.0, launch=3e4, fresh=4.0),
 }
+_LANE_COSTS = {  # The same, on tables of 2^8 to 2^15 entries.
+    "double": Costs(term=0.16, entry=0.2, frame=0.65, multiplication=0.12, step=2.0, launch=2.0, fresh=0.0),
+    "single": Costs(term=0.08, entry=0.1, frame=0.33, multiplication=0.06, step=1.0, launch=1.0, fresh=0.0),
+}
+
+
+class CpuLanes(Backend):
+    name = "numpy"
+    multiplies_transposed = makes_weights = True
+    fewest_members = 16
+    widest = 17  # A line is 64 bytes, so the tables of two threads then fill a last-level cache.
+
+    def costs(self, precision: str) -> Costs:
+        return _LANE_COSTS[precision]
+
+    def start(self, program: Program, layout: Layout, setup: Setup) -> Runner:
+        return lane_runner.LaneRunner(program, layout, setup)
+
+    def start_reverse(self, reverse: Reverse, layout: Layout, setup: Setup) -> ReverseRunner:
+        return ArenaReverse(reverse, lane_runner.LaneRunner(reverse.program, layout, setup))
+
+    def table_bytes(self, program: Program, layout: Layout, setup: Setup) -> int:
+        return lane_runner.table_bytes(program, layout, setup.threads)
 
 
 class CpuBackend(Backend):
     name = "numpy"
+    lanes = CpuLanes()
     multiplies_transposed = True
 
     def costs(self, precision: str) -> Costs:

@@ -6,7 +6,6 @@ BLAS is held to one thread and its products are split among ours, since two pool
 import os
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from functools import cache, partial
 from typing import Any
@@ -16,6 +15,7 @@ from numpy.typing import NDArray
 
 from gpurw.backends.arena import Arena
 from gpurw.backends.cpu import merges, passes, products
+from gpurw.backends.cpu.team import Team, aligned
 from gpurw.backends.encoding import Encoded, Merges, TilePass, encode
 from gpurw.backends.interface import Setup
 from gpurw.program.layout import Layout
@@ -23,8 +23,6 @@ from gpurw.program.steps import Product, Program
 
 TILE_BYTES = 1 << 18
 RUN_BYTES = (128, 1024)
-_LEAST_SHARED_WORK = 1 << 17
-"""Fewer terms than this take less time than handing them to another thread."""
 _SHORT_SUM = 16
 """Products that sum over more than this are faster in BLAS."""
 _CACHED_ENTRIES = 1 << 18
@@ -37,11 +35,11 @@ class NumpyRunner:
     def __init__(self, program: Program, layout: Layout, setup: Setup) -> None:
         dtype, batch, threads = setup.dtype, setup.batch, setup.threads
         encoded = encode(program, dtype.itemsize, TILE_BYTES, RUN_BYTES)
-        self._team = _Team(threads)
+        self._team = Team(threads)
         self._uses_blas = any(isinstance(step, Product) for step in program.steps)
         if batch >= threads and layout.entries(1) <= _CACHED_ENTRIES:
             share = max(1, min(batch // threads, _CACHED_ENTRIES // max(1, layout.varying_entries)))
-            self._arenas = [_CpuArena(program, layout, encoded, dtype, share, _Team(1)) for _ in range(threads)]
+            self._arenas = [_CpuArena(program, layout, encoded, dtype, share, Team(1)) for _ in range(threads)]
         else:
             self._arenas = [_CpuArena(program, layout, encoded, dtype, batch, self._team)]
 
@@ -66,41 +64,14 @@ class NumpyRunner:
         return tables, exponents
 
 
-class _Team:
-    """The calling thread, and helpers that start when first needed and end with this object."""
-
-    def __init__(self, threads: int) -> None:
-        self.threads = threads
-        self._pools: dict[int, ThreadPoolExecutor] = {}  # by process, since a forked child inherits no threads
-
-    def _helpers(self) -> ThreadPoolExecutor:
-        if os.getpid() not in self._pools:
-            self._pools[os.getpid()] = ThreadPoolExecutor(self.threads - 1, "gpurw")
-        return self._pools[os.getpid()]
-
-    def parts_for(self, work: int) -> int:
-        return max(1, min(self.threads, 2 * work // _LEAST_SHARED_WORK))
-
-    def share(self, task: Callable[[int, int], None], parts: int) -> None:
-        futures = [self._helpers().submit(task, part, parts) for part in range(1, parts)]
-        try:
-            task(0, parts)
-        finally:
-            for future in futures:
-                future.result()
-
-
 class _CpuArena(Arena):
-    def __init__(self, program: Program, layout: Layout, encoded: Encoded, dtype: Any, batch: int, team: _Team) -> None:
+    def __init__(self, program: Program, layout: Layout, encoded: Encoded, dtype: Any, batch: int, team: Team) -> None:
         super().__init__(np, program, layout, encoded, dtype, batch, spare_rows=team.threads)
         self._team = team
         self._tiles = self.allocate(team.threads * TILE_BYTES // self.entries.itemsize, dtype).reshape(team.threads, -1)
 
     def allocate(self, entries: int, dtype: Any) -> Any:
-        """Aligned to cache lines, which NumPy does not promise."""
-        raw = np.empty(entries * np.dtype(dtype).itemsize + 256, np.uint8)
-        start = -raw.ctypes.data % 256
-        return raw[start : start + len(raw) - 256].view(dtype)
+        return aligned(entries, dtype)
 
     def merge(self, call: Merges, members: int) -> None:
         def task(part: int, parts: int) -> None:
