@@ -71,7 +71,8 @@ def _probability_row(case: Case) -> dict[str, Any]:
     value, free = timed(lambda: plan.probabilities(case.bits, parameters=angles), 5)[1], timed(gradient, 5)[1]
     cap = max(2 * plan.peak_bytes, 1 << 20)
     capped = timed(functools.partial(gradient, memory=cap), 5)[1]
-    plan._network._reversed[1].runners.clear()  # The next call then has to allocate.
+    kept = plan._network._squeezed[1] if plan._network._squeezed else plan._network._reversed
+    kept.runners.clear()  # The next call then has to allocate.
     tracemalloc.start()
     gradient(memory=cap)
     peak = tracemalloc.get_traced_memory()[1]

@@ -51,25 +51,31 @@ class Arena(ABC):
         results, 2) with an exponent for each result.
         """
         members, dtype = len(weights), self.entries.dtype
-        constant_calls = self.encoded.constant_calls if self._constant_scales is None else []
-        share = 1 / max(1, sum(map(_size, constant_calls + self.encoded.varying_calls)))
-        if self._constant_scales is None:
-            constant = weights[0, ~self._varies].astype(dtype).ravel()
-            self.entries[: len(constant)] = self.xp.asarray(constant)
-            self._call_all(constant_calls, 1, tick, share)
-            self._constant_scales = self.scales[:, :1].copy()
-        self.scales[:] = self._constant_scales
         varying = np.ascontiguousarray(weights[:, self._varies].transpose(1, 0, 2), dtype)
-        start = self.layout.constant_entries
-        leaves = self.entries[start : start + 2 * self.batch * len(varying)].reshape(len(varying), self.batch, 2)
-        leaves[:, :members] = self.xp.asarray(varying)
+        self.varying_leaves()[:, :members] = self.xp.asarray(varying)
         if seeds is not None:
             self.table(self.program.leaves, members)[:] = self.xp.asarray(np.ascontiguousarray(seeds, dtype))
-        self._call_all(self.encoded.varying_calls, members, tick, share)
+        self.run_steps(weights[0, ~self._varies], members, tick)
         if seeds is not None:
             return self._results(members)
         exponents = divided_out(self.to_host(self.scales)[:, :members], self.directory, self.program)
         return self.to_host(self.table(self.program.result, members)), exponents
+
+    def varying_leaves(self) -> Any:
+        """(leaves, batch, 2)."""
+        start, count = self.layout.constant_entries, int(self._varies.sum())
+        return self.entries[start : start + 2 * self.batch * count].reshape(count, self.batch, 2)
+
+    def run_steps(self, constants: NDArray[np.complex128], members: int, tick: Callable[[float], None]) -> None:
+        """Once the varying leaves are in place. The other leaves, `constants`, are used in the first run alone."""
+        constant_calls = self.encoded.constant_calls if self._constant_scales is None else []
+        share = 1 / max(1, sum(map(_size, constant_calls + self.encoded.varying_calls)))
+        if self._constant_scales is None:
+            self.entries[: constants.size] = self.xp.asarray(constants.astype(self.entries.dtype).ravel())
+            self.call_all(constant_calls, 1, tick, share)
+            self._constant_scales = self.scales[:, :1].copy()
+        self.scales[:] = self._constant_scales
+        self.call_all(self.encoded.varying_calls, members, tick, share)
 
     def _results(self, members: int) -> tuple[Any, Any]:
         results = self.program.results
@@ -91,7 +97,7 @@ class Arena(ABC):
         members = members if stride else 1
         return self.entries[address : address + (members << self.program.bits[table])].reshape(members, -1)
 
-    def _call_all(self, calls: list[Call], members: int, tick: Callable[[float], None], share: float) -> None:
+    def call_all(self, calls: list[Call], members: int, tick: Callable[[float], None], share: float) -> None:
         for call in calls:
             if isinstance(call, Merges):
                 self.merge(call, members)

@@ -1,17 +1,17 @@
-"""A Program as one array of integers, in the layout that both the Numba and the CUDA kernels read.
+"""A Program as one array of integers, and the calls that run it. This is the CPU's layout; CUDA writes its own steps.
 
 Merge:  a `MergeHeader`, then the left columns, the right columns and the form's rows, bits + summed of each.
 Pass:   a `PassHeader`, then two accesses, the load and the store.
 Access: an `AccessHeader`, then the addresses, the slots and the form's rows, `bits` of each.
 
-The records below are the one definition of the fields. Numba reads a field as `code[start + MERGE.bits]`, and CUDA
-through the structs of `c_declarations`.
+The records below are the one definition of the fields. Numba reads a field as `code[start + MERGE.bits]`.
 
 A kernel that writes a table records in `scales[table, member]` the power of two of its largest entries, plus
 `SCALE_BIAS`, or 0 for a table of zeros. The kernel that reads the table divides that out. A product neither
 measures nor divides: its reader divides by the scales of both factors. Nothing needs a pass of its own.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpurw.program.layout import Layout
-from gpurw.program.passes import Access, split_into_passes
+from gpurw.program.passes import Access, Pass, split_into_passes
 from gpurw.program.steps import SMALL_MERGE_BITS, DirectMerge, FrameChange, Product, Program, Step
 
 SCALE_BIAS = 1024
@@ -71,12 +71,6 @@ MERGE, PASS, ACCESS, TABLE = map(positions, _RECORDS)
 MERGE_HEADER, PASS_HEADER, ACCESS_HEADER = len(MERGE), len(PASS), len(ACCESS)
 
 
-def c_declarations() -> str:
-    """The records and constants of this module, for the CUDA source."""
-    structs = [f"struct {record.__name__} {{ Word {', '.join(record._fields)}; }};" for record in _RECORDS]
-    return "\n".join(["typedef long long Word;", *structs, f"constexpr int SCALE_BIAS = {SCALE_BIAS};", ""])
-
-
 class Merges(NamedTuple):
     """Direct merges, one after another from `start` in the code. Only small ones come more than one at a time."""
 
@@ -103,17 +97,37 @@ class Encoded:
     varying_calls: list[Call]
 
 
-def encode(program: Program, itemsize: int, tile_bytes: int, run_bytes: tuple[int, int]) -> Encoded:
+def _merge_words(step: DirectMerge) -> Sequence[int]:
+    header = MergeHeader(
+        step.left, step.right, step.target, len(step.left_columns) - step.summed, step.summed, step.left_offset,
+        step.right_offset, step.form.signs,
+    )  # fmt: skip
+    return *header, *step.left_columns, *step.right_columns, *step.form.rows
+
+
+def _pass_words(header: PassHeader, one: Pass, _itemsize: int) -> Sequence[int]:
+    return *header, *_access(one.load), *_access(one.store)
+
+
+class Dialect(NamedTuple):
     """`run_bytes` are the shortest runs in which memory may be touched, and the longest that are worth having."""
+
+    tile_bytes: int
+    run_bytes: tuple[int, int]
+    merge_words: Callable[[DirectMerge], Sequence[int]] = _merge_words
+    pass_words: Callable[[PassHeader, Pass, int], Sequence[int]] = _pass_words
+
+
+def encode(program: Program, itemsize: int, dialect: Dialect) -> Encoded:
     code: list[int] = []
-    sizes = [(size // itemsize).bit_length() - 1 for size in (tile_bytes, *run_bytes)]
-    constant = _calls(program, program.steps[: program.constant_steps], code, sizes)
-    varying = _calls(program, program.steps[program.constant_steps :], code, sizes)
+    parts = program.steps[: program.constant_steps], program.steps[program.constant_steps :]
+    constant, varying = (_calls(program, steps, code, itemsize, dialect) for steps in parts)
     return Encoded(np.array(code, np.int64), constant, varying)
 
 
-def _calls(program: Program, steps: tuple[Step, ...], code: list[int], sizes: list[int]) -> list[Call]:
+def _calls(program: Program, steps: tuple[Step, ...], code: list[int], itemsize: int, dialect: Dialect) -> list[Call]:
     calls: list[Call] = []
+    sizes = [(size // itemsize).bit_length() - 1 for size in (dialect.tile_bytes, *dialect.run_bytes)]
     for step in steps:
         bits = program.bits[step.target]
         if isinstance(step, DirectMerge):
@@ -122,18 +136,16 @@ def _calls(program: Program, steps: tuple[Step, ...], code: list[int], sizes: li
                 calls[-1] = Merges(last.start, last.merges + 1, step.target, max(last.most_term_bits, term_bits))
             else:
                 calls.append(Merges(len(code), 1, step.target, term_bits))
-            code += MergeHeader(
-                step.left, step.right, step.target, bits, step.summed, step.left_offset, step.right_offset,
-                step.form.signs,
-            )  # fmt: skip
-            code += (*step.left_columns, *step.right_columns, *step.form.rows)
+            code += dialect.merge_words(step)
         elif isinstance(step, FrameChange):
             passes = split_into_passes(step, *sizes)
-            for i, (load, hadamards, store) in enumerate(passes):
-                calls.append(TilePass(len(code), step.target, bits, len(load.slots)))
+            for i, one in enumerate(passes):
+                calls.append(TilePass(len(code), step.target, bits, len(one.load.slots)))
                 source, is_last = step.target if i else step.source, i == len(passes) - 1
-                code += PassHeader(source, step.target, bits, len(load.slots), hadamards, int(i == 0), int(is_last))
-                code += (*_access(load), *_access(store))
+                header = PassHeader(
+                    source, step.target, bits, len(one.load.slots), one.hadamards, int(i == 0), int(is_last)
+                )
+                code += dialect.pass_words(header, one, itemsize)
         else:
             calls.append(step)
     return calls

@@ -82,7 +82,7 @@ class Backend(ABC):
     has_devices = False
     """Whether the option `device` means anything."""
     has_own_memory = False
-    """Whether each worker of a cluster has memory of its own, where otherwise those on one host share it."""
+    """Whether its tables are in a device's memory, and not in the host's."""
     traces = False
     """Whether JAX can trace its values. It then offers the methods for traced arrays, and gives JAX arrays."""
     multiplies_transposed = False
@@ -118,6 +118,17 @@ class Backend(ABC):
     def free_memory(self, setup: Setup) -> int:
         """In bytes. Raises `BackendError` if the backend cannot run."""
         return _machine.free_memory()
+
+    def for_device(self, device: int | None) -> "Backend":
+        """With the costs of that device, or of the current one."""
+        return self
+
+    def device_choices(self, device: int | None) -> list[tuple[int, str]]:
+        """With `has_own_memory`: the devices that this process may take, the current one first.
+
+        Each has its number here, and a name that every process on this machine gives it.
+        """
+        return []
 
     def is_usable(self) -> bool:
         return True

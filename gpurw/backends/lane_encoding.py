@@ -18,7 +18,7 @@ are at least four slots, which repeat the entries of a smaller table. A place is
 which for a store are negated.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -27,7 +27,7 @@ from numpy.typing import NDArray
 
 from gpurw.backends.encoding import positions
 from gpurw.gf2.forms import Form
-from gpurw.gf2.linear import Span, combine, invert, split_kernel, unit_vectors
+from gpurw.gf2.linear import Span, combine, invert, split_kernel, sums_of, unit_vectors
 from gpurw.program.layout import Layout
 from gpurw.program.steps import LEFT, RIGHT, DirectMerge, FrameChange, Product, Program, Step
 
@@ -229,8 +229,8 @@ def _merge(step: DirectMerge, block: list[int], measures: bool, *maps: Callable[
     for vector in outer:
         move ^= vector
         words += Move(combine(left, move), combine(right, move), to_target(move), step.form.polar(move) >> bits)
-    turns = _values(Form(tuple(row >> bits for row in step.form.rows[bits:]), step.form.signs >> bits))
-    sums = _sums(left[bits:], to_left(step.left_offset)), _sums(right[bits:], to_right(step.right_offset))
+    turns = Form(tuple(row >> bits for row in step.form.rows[bits:]), step.form.signs >> bits).values()
+    sums = sums_of(left[bits:], to_left(step.left_offset)), sums_of(right[bits:], to_right(step.right_offset))
     for a, b, own in zip(*sums, turns, strict=True):
         words += a, b + HALF * (own & 1), LINE * own
     return words
@@ -261,21 +261,3 @@ def _places(columns: list[int], offset: int, form: Form, constant: int) -> NDArr
         addresses[high] = addresses[low] ^ column
         turns[high] = turns[low] + form.value(1 << bit) + 2 * np.bitwise_count(np.arange(1 << bit) & row)
     return (addresses + HALF * (turns & 1)) * 256 + LINE * (turns & 3)
-
-
-def _sums(columns: Sequence[int], offset: int) -> list[int]:
-    """For each selection of the columns, their sum and the offset."""
-    sums = [offset]
-    for column in columns:
-        sums += [earlier ^ column for earlier in sums]
-    return sums
-
-
-def _values(form: Form) -> list[int]:
-    if form.is_zero:
-        return [0] * (1 << len(form.rows))
-    values = [0]
-    for bit, row in enumerate(form.rows):
-        own = form.value(1 << bit)
-        values += [(value + own + 2 * (row & vector).bit_count()) & 3 for vector, value in enumerate(values)]
-    return values

@@ -10,8 +10,8 @@ from gpurw.decomposition.cost import Costs
 from gpurw.program.layout import Layout
 from gpurw.program.steps import Program
 
-CPU = CpuBackend()
-BACKENDS: dict[str, Backend] = {backend.name: backend for backend in (CPU, CudaBackend(), JaxBackend())}
+CPU, GPU = CpuBackend(), CudaBackend()
+BACKENDS: dict[str, Backend] = {backend.name: backend for backend in (CPU, GPU, JaxBackend())}
 
 
 class Auto(Backend):

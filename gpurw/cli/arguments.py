@@ -120,6 +120,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
 
     doctor = command("doctor", "list backends and devices, check each against NumPy, and time it", None)
     doctor.add_argument("--device", type=int, metavar="N", help="check only this GPU")
+    doctor.add_argument("--report", metavar="F", help="check and time whole circuits too, and write all of it to F")
     return parser, dict(subparsers.choices)
 
 
@@ -160,4 +161,5 @@ def _add_common(parser: argparse.ArgumentParser) -> None:
     add("--memory", metavar="SIZE", help="such as 2GB or 512MiB, for each worker (default: most of what is free)")
     add = parser.add_argument_group("cluster").add_mutually_exclusive_group().add_argument
     add("--workers", type=int, metavar="N", help="start N Dask workers on this machine")
+    add("--all-gpus", action="store_true", help="start a Dask worker for each GPU of this machine")
     add("--scheduler", metavar="ADDRESS", help="use the Dask cluster with this scheduler")

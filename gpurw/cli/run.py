@@ -11,6 +11,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
+from gpurw.backends.registry import GPU
 from gpurw.errors import InputError
 from gpurw.inputs.error_models import detectors_from_bytes
 from gpurw.inputs.load import PLAN_MAGIC, from_bytes, starting_from
@@ -61,6 +62,8 @@ class Run:
         self.seconds: dict[str, float] = {}
         self.given: dict[str, Any] = {name: getattr(arguments, name, None) for name in PlanOptions.__annotations__}
         self.given["progress"] = sys.stderr.isatty()
+        if arguments.all_gpus:
+            self._take_all_gpus()
         self.options = Options().updated(self.given)
         if arguments.file == "-" == getattr(arguments, "bits_file", None):
             raise InputError("the circuit and the bitstrings cannot both come from standard input")
@@ -73,6 +76,12 @@ class Run:
         else:
             self.source = starting_from(from_bytes(data, arguments.file), arguments.initial_state)
             self.qubits = self.source.qubits
+
+    def _take_all_gpus(self) -> None:
+        chosen = Options().updated(self.given).backend
+        if self.arguments.device is not None or (chosen.is_definite and chosen is not GPU):
+            raise InputError(f"--all-gpus goes with no --device, and with no backend but '{GPU.name}'")
+        self.given["backend"], self.arguments.workers = GPU, len(GPU.device_choices(None))
 
     def _open_plan(self, data: bytes) -> None:
         name = display_name(self.arguments.file)

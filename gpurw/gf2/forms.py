@@ -33,6 +33,16 @@ class Form(NamedTuple):
             rest ^= lowest
         return total & 3
 
+    def values(self) -> list[int]:
+        """At every vector, in counting order."""
+        if self.is_zero:
+            return [0] * (1 << len(self.rows))
+        values = [0]
+        for bit, row in enumerate(self.rows):
+            own = self.value(1 << bit)
+            values += [(value + own + 2 * (row & vector).bit_count()) & 3 for vector, value in enumerate(values)]
+        return values
+
     def polar(self, vector: int) -> int:
         """The linear functional u -> u.B.vector."""
         return combine(self.rows, vector)

@@ -118,3 +118,11 @@ def ascending_basis(vectors: Iterable[int]) -> list[int]:
         pivot = 1 << (length - 1)
         basis.append(pivot | span.reduce(span.rows[length][0] ^ pivot)[0])
     return basis
+
+
+def sums_of(columns: Sequence[int], offset: int = 0) -> list[int]:
+    """For each selection of the columns, their sum and the offset."""
+    sums = [offset]
+    for column in columns:
+        sums += [earlier ^ column for earlier in sums]
+    return sums

@@ -36,7 +36,8 @@ class Leaves:
         replayed = len(diagram.angles) + len(self._tape.operands) if self._tape else 0
         self.bytes_each = 2 * len(self._signing_bits) + 160 * (len(diagram.labels) + replayed)
         """What computing the weights of one batch member takes at most."""
-        self.bytes_sent = 64 + 3 * diagram.given + 24 * len(diagram.angles)
+        folds = len(self._tape.operands) if self._tape else 0
+        self.bytes_sent = 64 + 3 * diagram.given + 32 * len(diagram.angles) + 32 * (len(diagram.angles) + folds)
         """The same where the backend makes them."""
         self.are_real = not diagram.weights[:leaves].imag.any() and not (self._tape and self._tape.tensors.imag.any())
 

@@ -12,13 +12,16 @@ _USABLE_SHARE = 0.8
 
 
 class Site:
-    """This process. A cluster gives other answers to the first three questions."""
+    """This process. A cluster gives other answers to the first four questions."""
 
     def free_memory(self, options: Options) -> int:
         return options.backend.free_memory(options.setup())
 
     def can_use(self, backend: Backend) -> bool:
         return backend.is_usable()
+
+    def for_device(self, backend: Backend, device: int | None) -> Backend:
+        return backend.for_device(device)
 
     def run_all(self, options: Options, function: Callable[..., Any], runs: list[tuple[Any, ...]]) -> list[Any]:
         with ThreadPoolExecutor(options.thread_count) as pool:
@@ -32,4 +35,6 @@ class Site:
     def with_backend(self, options: Options, cpu_seconds: float) -> Options:
         """With a definite backend, given how long the work would take on the CPU."""
         backend = options.backend.settled(cpu_seconds, options.device, self.can_use)
+        if backend.has_own_memory and not options.first_search:
+            backend = self.for_device(backend, options.device)
         return options if backend is options.backend else replace(options, backend=backend)

@@ -22,11 +22,20 @@ class Layout:
     constant_entries: int
     varying_entries: int
 
+    def aligned(self) -> "Layout":
+        """With the second region on a cache line too."""
+        return Layout(self.offsets, _aligned(self.constant_entries), self.varying_entries)
+
     def entries(self, batch: int) -> int:
         return self.constant_entries + batch * self.varying_entries
 
     def peak_bytes(self, itemsize: int, batch: int = 1) -> int:
         return itemsize * self.entries(batch) + _BOOKKEEPING_BYTES * len(self.offsets) * batch
+
+
+def _aligned(entries: int) -> int:
+    """So that large tables start on cache lines."""
+    return -(-entries // 16) * 16
 
 
 def lay_out(program: Program) -> Layout:
@@ -38,8 +47,10 @@ def lay_out(program: Program) -> Layout:
             offsets[leaf] = 2 * position
         end = 2 * len(leaves)
         if varies and program.results:  # The results are side by side, to be fetched at once.
-            for table in (*program.results, program.leaves):
-                offsets[table], end = end, end + (1 << program.bits[table])
+            for table in program.results:
+                offsets[table], end = end, end + 2
+            offsets[program.leaves] = _aligned(end)
+            end = _aligned(end) + (1 << program.bits[program.leaves])
         sizes.append(_place(program, steps, offsets, end))
     return Layout(tuple(offsets), *sizes)
 
@@ -58,7 +69,7 @@ def _place(program: Program, steps: tuple[Step, ...], offsets: list[int], start:
         by_size.setdefault(program.bits[step.target], []).append(
             (time, last_read.get(step.target, len(steps)), step.target)
         )
-    start = -(-start // 16) * 16  # Large tables stay aligned to cache lines.
+    start = _aligned(start)
     lanes: list[tuple[int, list[int], list[int]]] = []  # a range of memory: its offset, and the lifetimes in it
     size, end = 0, start
     for bits in sorted(by_size, reverse=True):

@@ -7,7 +7,6 @@ from typing import Any
 from gpurw.decomposition.cost import allocation_seconds
 from gpurw.planning.options import Options, format_bytes
 from gpurw.planning.plot import plot_contraction
-from gpurw.running.cluster import site_of
 from gpurw.running.network import Network
 
 FilePath = str | os.PathLike[str]
@@ -58,7 +57,7 @@ class Figures:
 
     @property
     def predicted_seconds(self) -> float:
-        """For one amplitude: on this machine's CPU, whose speed is measured once, or with backend "cupy" on an H100."""
+        """For one amplitude: on this machine's CPU, whose speed is measured once, or by a GPU's attributes."""
         contraction, options = self._network.contraction, self._settled()
         seconds = contraction.seconds(options) + allocation_seconds(contraction.cuts, options.costs())
         if options.client is not None:
@@ -72,9 +71,7 @@ class Figures:
         return contraction.seconds(options) / contraction.unsliced.seconds(options)
 
     def _settled(self) -> Options:
-        contraction = self._network.contraction
-        seconds = contraction.seconds(self._options) * contraction.evaluations
-        return site_of(self._options).with_backend(self._options, seconds)
+        return self._network.with_backend(self._options, self._network.contraction.evaluations)
 
     def to_dict(self) -> dict[str, Any]:
         """The figures above, as `gpurw plan --json` prints them."""

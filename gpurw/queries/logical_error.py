@@ -183,5 +183,6 @@ def logical_error(
     """
     source = load_circuit(circuit, initial_state)
     scales = checked_scales(noise_scale, most_noise_scale(source))
-    made = plan_circuit(source, postselect, scales.max(initial=0), Options().updated(options), max(1, scales.size))
+    settings = replace(Options().updated(options), checkpoint=checkpoint)
+    made = plan_circuit(source, postselect, scales.max(initial=0), settings, max(1, scales.size))
     return made(scales, checkpoint=checkpoint)

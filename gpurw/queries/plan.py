@@ -50,7 +50,7 @@ class Plan(Figures):
         """Internal. A plan that `has_bits` built in serves that one bitstring, and is never handed to a user."""
         super().__init__(network, qubits, options)
         self._has_bits = has_bits
-        self._unfolded: Callable[[], Plan] | None = None
+        self._as_first_released: Callable[[], Plan] | None = None
         self._opened: dict[tuple[int, ...], Network] = {(): network}
 
     def amplitudes(
@@ -106,9 +106,8 @@ class Plan(Figures):
         self, quantity: results.Quantity, bitstrings: Any, parameters: Any, bit_order: str,
         checkpoint: FilePath | None, given: RunOptions,
     ) -> Any:  # fmt: skip
-        if self._unfolded and checkpoint is not None and is_of_format_1(checkpoint):
-            # Such a checkpoint was made for the diagram in which no two free weights are folded.
-            return self._unfolded()._query(quantity, bitstrings, parameters, bit_order, checkpoint, given)
+        if self._as_first_released and is_of_format_1(checkpoint):  # It holds no plan, so that must be found again.
+            return self._as_first_released()._query(quantity, bitstrings, parameters, bit_order, checkpoint, given)
         options = replace(self._options.updated(given, RunOptions), checkpoint=checkpoint)
         xp = array_module(options.array_module(), bitstrings, parameters)
         network, bits = self._network_for(bit_array(bitstrings, self.qubits, bit_order, xp), bit_order, options)
@@ -174,8 +173,8 @@ def plan(
     settings = Options().updated(options)
     source, evaluations = load(circuit, initial_state), require_count("evaluations", evaluations, 1)
     made = _fitted_plan(source, settings, evaluations, fold_free=True)
-    if made._network.contraction.diagram.tape:
-        made._unfolded = partial(_fitted_plan, source, settings, evaluations, fold_free=False)
+    first = replace(settings, first_search=True)
+    made._as_first_released = partial(_fitted_plan, source, first, evaluations, fold_free=False)
     return made
 
 

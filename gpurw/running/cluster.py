@@ -6,8 +6,9 @@ import pickle
 import threading
 import time
 import uuid
+from collections import Counter
 from collections.abc import Callable, Generator, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from gpurw import _machine
 from gpurw.backends.interface import Backend
@@ -23,6 +24,7 @@ WORKERS_SECONDS = 120
 """How long a cluster may have no worker at all before the run gives up."""
 _TASKS_IN_FLIGHT = 3
 """For each worker."""
+_SECONDS_BETWEEN_CHECKS = 5
 _MOST_AHEAD = 4096
 """Results wait to be added in order. This bounds how far they may run ahead of a task that is late."""
 
@@ -85,6 +87,39 @@ def _workers(client: Any) -> dict[str, Any]:
     return workers
 
 
+class _Share(NamedTuple):
+    device: int | None = None
+    workers: int = 1  # that use it
+
+
+def _device_shares(client: Any, workers: dict[str, Any], options: Options) -> dict[Any, _Share]:
+    """By worker's name, which a restart keeps. Each takes the least busy device, and of those the first that it lists.
+
+    So workers that were each given a device, as dask-cuda's are, keep their own.
+    """
+    if not options.backend.has_own_memory:
+        return {}
+    choices = client.run(options.backend.device_choices, options.device, workers=list(workers))
+    load, taken = Counter[tuple[str, str]](), {}
+    for address in sorted(choices, key=lambda address: str(workers[address]["name"])):
+        host = workers[address]["host"]
+        number, name = min(choices[address], key=lambda choice: load[host, choice[1]])
+        load[host, name] += 1
+        taken[workers[address]["name"]] = number, (host, name)
+    return {worker: _Share(number, load[device]) for worker, (number, device) in taken.items()}
+
+
+def _own_share(options: Options, shares: dict[Any, _Share], worker: Any) -> tuple[Options, int]:
+    """A worker that has joined since takes its current device."""
+    share = _Share(*shares.get(worker.name, ()))
+    return options.updated({"device": share.device}), share.workers
+
+
+def _free_memory(options: Options, shares: dict[Any, _Share], dask_worker: Any) -> int:
+    options, workers = _own_share(options, shares, dask_worker)
+    return Site().free_memory(options) // workers
+
+
 class Cluster(Site):
     def __init__(self, client: Any) -> None:
         self._client = client
@@ -93,19 +128,26 @@ class Cluster(Site):
         """What the poorest worker can use."""
         with _reported():
             workers = _workers(self._client)
-            free = self._client.run(Site().free_memory, options.portable(), workers=list(workers))
+            shares = _device_shares(self._client, workers, options)
+            free = self._client.run(_free_memory, options.portable(), shares, workers=list(workers))
         if options.backend.has_own_memory:
             return min(free.values())
         hosts = [worker["host"] for worker in workers.values()]
-        shares = [free[address] // hosts.count(workers[address]["host"]) for address in free]
+        parts = [free[address] // hosts.count(workers[address]["host"]) for address in free]
         # Dask pauses a worker at 80% of its limit.
         limits = [int(0.75 * worker["memory_limit"]) for worker in workers.values() if worker["memory_limit"]]
-        return min(shares + limits)
+        return min(parts + limits)
 
     def can_use(self, backend: Backend) -> bool:
         with _reported():
             _workers(self._client)
             return all(self._client.run(backend.is_usable).values())
+
+    def for_device(self, backend: Backend, device: int | None) -> Backend:
+        """The first worker's. This process may have no device."""
+        with _reported():
+            first = min(_workers(self._client))
+            return self._client.run(backend.for_device, device, workers=[first])[first]
 
     def run_all(self, options: Options, function: Callable[..., Any], runs: list[tuple[Any, ...]]) -> list[Any]:
         with _reported():
@@ -127,30 +169,52 @@ def _wait_for_one(client: Any, futures: list[Any]) -> None:
         _workers(client)
 
 
-class _Shared:
-    """What a worker holds for one job. Its threads take turns, so that the memory cap holds for the whole worker."""
+class _Held:
+    """What a worker holds for one job. Its threads take turns, so that the memory cap holds for the whole worker.
 
-    def __init__(self, pickled: bytes) -> None:
-        self._pickled, self._lock = pickled, threading.Lock()
+    It is kept out of Dask's data, which may be spilled to disk at any time, and would come back without its tables.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
         self._worker: Worker | None = None
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Shared, (self._pickled,)
-
-    def __sizeof__(self) -> int:
-        return len(self._pickled)
-
-    def run(self, task: Task) -> Scaled:
+    def run(self, pickled: bytes, task: Task, dask_worker: Any) -> Scaled:
         with self._lock:
             if self._worker is None:
-                contraction, options, limit, members = pickle.loads(self._pickled)
-                threads = options.threads or _distributed().get_worker().state.nthreads
+                (contraction, options, limit, members), shares = pickle.loads(pickled)
+                options = _own_share(options, shares, dask_worker)[0]
+                threads = options.threads or dask_worker.state.nthreads
                 self._worker = Worker(contraction, options.updated({"threads": threads}), limit, members)
             return self._worker.run(task)
 
 
-def _run_task(shared: _Shared, task: tuple[Any, ...]) -> tuple[Any, Any]:
-    return tuple(shared.run(Task(*task)))  # type: ignore[return-value]
+_held: dict[tuple[str, str], _Held] = {}
+"""By worker and job. One process may have several workers."""
+
+
+def _forget(key: str, dask_worker: Any) -> None:
+    _held.pop((dask_worker.id, key), None)
+
+
+def _forget_once_unused(key: str, dask_worker: Any) -> None:
+    """In case the client dies, and never says so. This runs on the worker's event loop."""
+    if key in dask_worker.data:
+        dask_worker.loop.call_later(_SECONDS_BETWEEN_CHECKS, _forget_once_unused, key, dask_worker)
+    else:
+        _forget(key, dask_worker)
+
+
+def _run_task(name: str, pickled: bytes, task: tuple[Any, ...]) -> tuple[Any, Any]:
+    worker, fresh = _distributed().get_worker(), _Held()
+    held = _held.setdefault((worker.id, _plan_key(name)), fresh)
+    if held is fresh:
+        worker.loop.add_callback(_forget_once_unused, _plan_key(name), worker)
+    return tuple(held.run(pickled, Task(*task), worker))  # type: ignore[return-value]
+
+
+def _plan_key(name: str) -> str:
+    return f"{name}-plan"
 
 
 def run_tasks(tasks: Iterator[Task], job: tuple[Any, ...], client: Any) -> Generator[tuple[int, Scaled], None, None]:
@@ -158,7 +222,8 @@ def run_tasks(tasks: Iterator[Task], job: tuple[Any, ...], client: Any) -> Gener
     name, flying = f"gpurw-{uuid.uuid4().hex}", dict[Any, int]()
     with _reported():
         # A task, where scattered data would be lost with the last worker that holds it. Each worker fetches it once.
-        shared = client.submit(_Shared, pickle.dumps(job), key=f"{name}-plan")
+        shares = _device_shares(client, _workers(client), job[1])
+        shared = client.submit(bytes, pickle.dumps((job, shares)), key=_plan_key(name))
         window, counted = 0, -1.0
         try:
             waiting = next(tasks, None)
@@ -168,7 +233,7 @@ def run_tasks(tasks: Iterator[Task], job: tuple[Any, ...], client: Any) -> Gener
                 oldest = min(flying.values(), default=None)
                 while waiting and len(flying) < window and (oldest is None or waiting.number - oldest < _MOST_AHEAD):
                     key, number = (name, waiting.number), waiting.number
-                    flying[client.submit(_run_task, shared, tuple(waiting), key=key, priority=-number)] = number
+                    flying[client.submit(_run_task, name, shared, tuple(waiting), key=key, priority=-number)] = number
                     waiting = next(tasks, None)
                 _wait_for_one(client, list(flying))
                 for future in [future for future in flying if future.done()]:
@@ -177,3 +242,4 @@ def run_tasks(tasks: Iterator[Task], job: tuple[Any, ...], client: Any) -> Gener
         finally:
             with contextlib.suppress(Exception):  # The scheduler may be what failed.
                 client.cancel([*flying, shared])
+                client.run(_forget, _plan_key(name), on_error="ignore")

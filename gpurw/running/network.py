@@ -2,12 +2,14 @@
 
 import contextlib
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from gpurw import _machine
+from gpurw.backends.registry import CPU
 from gpurw.decomposition.sweeps import Couplings
 from gpurw.decomposition.tree import Skeleton, Tree, carried_over, tree_of_labels
 from gpurw.diagram.build import to_diagram, to_operator_diagram
@@ -22,7 +24,7 @@ from gpurw.planning.contraction import Contraction
 from gpurw.planning.differentiated import Differentiated, differentiated
 from gpurw.planning.finding import find_contraction, within_memory
 from gpurw.planning.options import Options, format_bytes
-from gpurw.running.checkpoint import recorded_limit
+from gpurw.running.checkpoint import carried_contraction, is_of_format_1, recorded_limit
 from gpurw.running.cluster import site_of
 from gpurw.running.evaluate import evaluate
 from gpurw.running.results import Quantity, amplitudes
@@ -35,6 +37,19 @@ def require_backend(options: Options) -> None:
     """A backend that cannot run is reported before the search, not after it."""
     if options.backend.is_definite:
         site_of(options).free_memory(options)
+
+
+def _for_checkpoint(options: Options) -> Options:
+    return replace(options, first_search=True) if is_of_format_1(options.checkpoint) else options
+
+
+def _found(
+    diagram: Diagram, couplings: Couplings, options: Options, evaluations: float, start: Tree | None = None, **how: bool
+) -> Contraction:
+    """A run that resumes needs no search."""
+    if carried := carried_contraction(options.checkpoint, diagram):
+        return carried
+    return find_contraction(diagram, couplings, _for_checkpoint(options), site_of(options), evaluations, start, **how)
 
 
 class Network:
@@ -66,7 +81,7 @@ class Network:
         else:
             diagram = source.diagram(fixed, opened)
         couplings = source.couplings()
-        found = find_contraction(diagram, couplings, options, site_of(options), evaluations, start)
+        found = _found(diagram, couplings, options, evaluations, start)
         return Network(found, couplings, source.parameters)
 
     @staticmethod
@@ -77,7 +92,7 @@ class Network:
             raise InputError("strategy 'rw-flow' follows a unitary circuit's gflow, and this circuit is not unitary")
         require_backend(options)
         return Network(
-            find_contraction(diagram, couplings, options, site_of(options), evaluations, steady=True),
+            _found(diagram, couplings, options, evaluations, steady=True),
             couplings,
             parameters,
             steady=True,
@@ -87,26 +102,49 @@ class Network:
         """Plan a diagram that was made from this one, starting from this one's tree."""
         known = self.contraction.unsliced
         start = carried_over(known.cuts.tree, Skeleton.of(known.diagram), Skeleton.of(diagram))
-        found = find_contraction(
-            diagram, self.couplings, options, site_of(options), evaluations, start, start_is_good=similar
-        )
+        found = _found(diagram, self.couplings, options, evaluations, start, start_is_good=similar)
         return Network(found, self.couplings, self.parameters)
 
     def settle(self, options: Options, rows: int = 1) -> tuple[Contraction, Options, int]:
         """The contraction to run, the options with a definite backend, and the memory limit that it fits."""
-        site = site_of(options)
-        options = site.with_backend(options, self.contraction.seconds(options) * rows)
-        limit = None
+        site, options = site_of(options), _for_checkpoint(options)
+        if carried := carried_contraction(options.checkpoint, self.contraction.unsliced.diagram):
+            return _resumed(carried, options, rows)
+        options, limit = self.with_backend(options, rows), None
         if options.checkpoint is not None and options.memory is None:
             limit = recorded_limit(options.checkpoint)  # Free memory varies, and the slicing must not.
         limit = limit or site.memory_limit(options)
-        known = self.contraction if self._refitted is None or self.contraction.fits(options, limit) else self._refitted
-        fitted = within_memory(known, options, site, limit, steady=self._steady)
-        if fitted is None:
+        if (fitted := self._within(options, limit)) is None:
             raise self.contraction.unsliced.refusal(options, limit)
-        if fitted is not self.contraction:
-            self._refitted = fitted
         return fitted, options, limit
+
+    def _within(self, options: Options, limit: int) -> Contraction | None:
+        known = self.contraction if self._refitted is None or self.contraction.fits(options, limit) else self._refitted
+        fitted = within_memory(known, options, site_of(options), limit, steady=self._steady)
+        if fitted not in (None, self.contraction):
+            self._refitted = fitted
+        return fitted
+
+    def with_backend(self, options: Options, rows: float) -> Options:
+        """With a definite backend. "auto" keeps to the CPU if slicing for a device would make that the slower."""
+        site, on_host = site_of(options), self.contraction.seconds(options) * rows
+        chosen = site.with_backend(options, on_host)
+        if not (_may_be_host(options) and chosen.backend.has_own_memory) or options.first_search:
+            return chosen
+        host, limit = replace(options, backend=CPU), site.memory_limit(chosen)
+        if self.contraction.fits(chosen, limit):
+            return chosen
+        if (sliced := self._within(chosen, limit)) is None:
+            self._refitted = None
+            return host
+        on_device = sliced.seconds(chosen) * rows + chosen.backend.pays_after_seconds
+        if on_device >= on_host:
+            self._refitted = None  # The host may need fewer slices.
+            rival = self._within(host, site.memory_limit(host))
+            if rival is not None and rival.seconds(host) * rows <= on_device:
+                return host
+            self._refitted = sliced
+        return chosen
 
     def fit(self, options: Options) -> bool:
         """Make the slicing that `options` need part of the plan. Without a cap, a plan too large to run is kept."""
@@ -248,6 +286,25 @@ class Network:
                 f"{rows:,} results of {entries:,} entries need {format_bytes(32 * rows * entries)} of memory and this "
                 f"machine can spare {format_bytes(free)}; ask for fewer at a time"
             )
+
+
+def _may_be_host(options: Options) -> bool:
+    return not options.backend.is_definite and options.device is None
+
+
+def _resumed(carried: Contraction, options: Options, rows: int) -> tuple[Contraction, Options, int]:
+    """The partial sums are those of the checkpoint's slices, so its plan must fit as it is."""
+    site = site_of(options)
+    chosen = site.with_backend(options, carried.seconds(options) * rows)
+    recorded = recorded_limit(options.checkpoint or "") or 0
+    for settled in (chosen, replace(options, backend=CPU)) if _may_be_host(options) else (chosen,):
+        free = site.free_memory(settled)
+        if carried.fits(settled, limit := min(options.memory or free, free)):
+            return carried, settled, min(limit, max(site.memory_limit(settled), recorded))
+    raise MemoryLimitError(
+        f"the checkpoint's plan needs {format_bytes(carried.peak_bytes(settled))} of memory, and it may have "
+        f"{format_bytes(limit)}. Resume it with more, or name another checkpoint."
+    )
 
 
 def _along_gflow(source: Any, fixed: Mapping[int, int], opened: Sequence[int]) -> tuple[Diagram, Tree]:

@@ -33,6 +33,8 @@ class Worker:
             if contraction.peak_bytes(replace(options, threads=1)) > limit:
                 break
             options = replace(options, threads=options.thread_count // 2)
+        if choices := options.backend.device_choices(options.device):  # A kept runner is for one device.
+            options = replace(options, device=choices[0][0])
         self._contraction, self._options, self._limit = contraction, options, limit
         self._compiled = contraction.compiled(options)
         self._batch = batch_size(contraction, options, limit, members)

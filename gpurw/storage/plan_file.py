@@ -24,6 +24,7 @@ from gpurw.planning.contraction import MOST_SLICE_BITS, Contraction
 from gpurw.planning.options import Options
 
 FORMAT_VERSION = 2
+_MALFORMED = ValueError, KeyError, TypeError, IndexError, AttributeError, OverflowError, RecursionError
 _HEADER = re.compile(PLAN_MAGIC + rb" (\d{1,9})(?: ([0-9a-f]{64}))?")
 
 
@@ -61,6 +62,23 @@ def save_plan(path: str | os.PathLike[str], saved: SavedPlan) -> None:
     version = 2 if added or contraction.diagram.tape or parameters else 1  # Older releases read what they can.
     data = json.dumps(body | added, separators=(",", ":"), allow_nan=False).encode()
     write_atomically(path, b"%s %d %s\n%s\n" % (PLAN_MAGIC, version, hashlib.sha256(data).hexdigest().encode(), data))
+
+
+def contraction_line(contraction: Contraction) -> bytes:
+    """For a checkpoint: a line of JSON."""
+    diagram, whole = contraction.diagram, contraction.unsliced
+    body = {"outputs": diagram.outputs, "open": diagram.open, "evaluations": contraction.evaluations}
+    parts = {"whole": describe(whole), "capped": describe(contraction) if contraction.cuts is not whole.cuts else None}
+    return json.dumps(body | parts, separators=(",", ":"), allow_nan=False).encode()
+
+
+def parse_contraction(line: bytes, name: str) -> Contraction:
+    try:
+        body = json.loads(line)
+        _require(all(type(body[key]) is int and body[key] >= 0 for key in ("outputs", "open")), "counts")
+        return _read_both(body, body["outputs"], body["open"], 1 << 40)
+    except _MALFORMED as error:
+        raise StorageError(f"the plan in {name} is not valid ({type(error).__name__}: {error})") from None
 
 
 def describe(contraction: Contraction) -> dict[str, Any]:
@@ -123,7 +141,7 @@ def parse_plan(data: bytes, name: str) -> SavedPlan:
         raise StorageError(f"{name} was truncated or edited: its checksum does not match. Make the plan again.")
     try:
         return _read_body(json.loads(body))
-    except (ValueError, KeyError, TypeError, IndexError, AttributeError, OverflowError, RecursionError) as error:
+    except _MALFORMED as error:
         raise StorageError(f"{name} is not a valid plan ({type(error).__name__}: {error}). Make it again.") from None
 
 
@@ -140,7 +158,7 @@ def _integers(values: Any, low: int, high: int, what: str) -> np.ndarray:
 
 
 def _read_body(body: dict[str, Any]) -> SavedPlan:
-    qubits, parameters, evaluations = body["qubits"], body["parameters"], body["evaluations"]
+    qubits, parameters = body["qubits"], body["parameters"]
     _require(type(qubits) is int and qubits >= 0, "qubit count")
     _require(isinstance(parameters, list) and all(isinstance(name, str) for name in parameters), "parameters")
     opened, most_noise_scale, names = body.get("observables", 0), body.get("most_noise_scale"), tuple(parameters)
@@ -150,16 +168,22 @@ def _read_body(body: dict[str, Any]) -> SavedPlan:
         _require(sorted(body["declared"]) == parameters, "parameters")
         names = ParameterNames(parameters)
         names.declared = tuple(body["declared"])
-    _require(1 <= evaluations < math.inf, "evaluations")
     couplings = {(a, b): count for a, b, count in _integers(body["couplings"], 0, 1 << 26, "couplings").tolist()}
-    contraction = _read_contraction(body["whole"], qubits, opened, len(parameters), evaluations, None)
-    _require(contraction.slices == 1, "slices")
-    if body["capped"] is not None:
-        contraction = _read_contraction(body["capped"], qubits, opened, len(parameters), evaluations, contraction)
-        whole, capped = contraction.unsliced.diagram, contraction.diagram
-        _require((whole.angles, whole.free_phase) == (capped.angles, capped.free_phase), "angles")
+    contraction = _read_both(body, qubits, opened, len(parameters))
     options = Options().updated({"precision": body["precision"], "memory": body["memory"]})
     return SavedPlan(contraction, couplings, names, qubits, options, most_noise_scale)
+
+
+def _read_both(body: dict[str, Any], outputs: int, opened: int, parameters: int) -> Contraction:
+    """The capped contraction if there is one, with the whole behind it."""
+    _require(1 <= (evaluations := body["evaluations"]) < math.inf, "evaluations")
+    contraction = _read_contraction(body["whole"], outputs, opened, parameters, evaluations, None)
+    _require(contraction.slices == 1, "slices")
+    if body["capped"] is not None:
+        contraction = _read_contraction(body["capped"], outputs, opened, parameters, evaluations, contraction)
+        whole, capped = contraction.unsliced.diagram, contraction.diagram
+        _require((whole.angles, whole.free_phase) == (capped.angles, capped.free_phase), "angles")
+    return contraction
 
 
 def _read_contraction(

@@ -68,7 +68,7 @@ SEEDS = {
     "quipper": [test_dialects.BOXES, test_text.TEXTS["quipper"], "Inputs: 0:Qbit\nQMeas(0)\nQInit1(0)\nOutputs: none"],
     "qsim": [test_text.TEXTS["qsim"], "3\n3 fs 1 2 0.3 0.7\n4 c 0 rx 1 0.2\n6 m 0 1\n"],
     "cirq": [cirq.to_json(cirq.Circuit(each), indent=None) for each in test_cirq.operations(test_cirq.t + 1, 0.3)],
-    "model": ["error[t](0.1) D0 ^ D1 L0 # c\nrepeat 2 {\nshift_detectors(1) 1\ndetector(1, 2) D1\n}\nlogical_observable L1"],
+    "model": ["error[t](0.1) D0 ^ D1 L0 # c\nrepeat 2 {\nshift_detectors 1\ndetector(1) D1\n}\nlogical_observable L1"],
     "shots": ["00100000001\n11100000000\n", "shot D1 D8 L1\nshot\n", "a\x01b\x02"],
     "observable": ["0.5*Z0*Z3 - X1 + 2e-3 Y_2 I0"],
     "bits": ["010\n# c\n1*1\n", "q0,q1,q2,count\n0,1,1,5\n", '{"010": 3}', '["010"]'],

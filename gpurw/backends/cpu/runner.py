@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from gpurw.backends.arena import Arena
 from gpurw.backends.cpu import merges, passes, products
 from gpurw.backends.cpu.team import Team, aligned
-from gpurw.backends.encoding import Encoded, Merges, TilePass, encode
+from gpurw.backends.encoding import Dialect, Encoded, Merges, TilePass, encode
 from gpurw.backends.interface import Setup
 from gpurw.program.layout import Layout
 from gpurw.program.steps import Product, Program
@@ -33,8 +33,8 @@ class NumpyRunner:
     """Runs one Program on batches of up to `batch` members."""
 
     def __init__(self, program: Program, layout: Layout, setup: Setup) -> None:
-        dtype, batch, threads = setup.dtype, setup.batch, setup.threads
-        encoded = encode(program, dtype.itemsize, TILE_BYTES, RUN_BYTES)
+        layout, dtype, batch, threads = layout.aligned(), setup.dtype, setup.batch, setup.threads
+        encoded = encode(program, dtype.itemsize, Dialect(TILE_BYTES, RUN_BYTES))
         self._team = Team(threads)
         self._uses_blas = any(isinstance(step, Product) for step in program.steps)
         if batch >= threads and layout.entries(1) <= _CACHED_ENTRIES:

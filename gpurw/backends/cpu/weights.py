@@ -45,6 +45,12 @@ def make_weights(
         factors[member], exponents[member] = factor, exponent
 
 
+@kernel
+def unflipped_pairs(recipe: Recipe, angles: NDArray[np.float64], pairs: Numbers) -> int:
+    """For one member, as `_unflipped`."""
+    return _unflipped(recipe, angles, np.empty((len(angles) + len(recipe.operands), 2), np.complex128), pairs)
+
+
 @helper
 def _times(value: complex, real: float) -> complex:
     return complex(value.real * real, value.imag * real)

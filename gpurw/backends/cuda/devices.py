@@ -40,9 +40,13 @@ def first_line(error: BaseException) -> str:
 
 
 def free_memory(device: int | None) -> int:
+    """What one allocation can get. The pool gives back its whole blocks; the free pieces of split ones are no use."""
     cupy = require_cupy(device)
     try:
         with cupy.cuda.Device(device):
-            return cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
+            pool = cupy.get_default_memory_pool()
+            pool.free_all_blocks()
+            free = cupy.cuda.runtime.memGetInfo()[0]
+            return max(0, min(free, pool.get_limit() - pool.total_bytes())) if pool.get_limit() else free
     except RuntimeError as error:
         raise BackendError(f"the GPU cannot be used ({first_line(error)}); free it, or choose another device") from None

@@ -1,113 +1,115 @@
-"""The CUDA backend: the kernels of kernels.cu, and cuBLAS through `cupy.matmul`.
+"""The CUDA backend for large tables: the kernels of tables.cu, and cuBLAS through `cupy.matmul`.
 
-Everything is queued on one stream. The host waits only at the end of a run, to fetch the result.
+Everything is queued on the current stream. The host waits only at the end of a run, to fetch the result.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from importlib import resources
-from typing import Any
+import itertools
+from collections.abc import Callable
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpurw.backends.arena import Arena
-from gpurw.backends.cuda.devices import first_line, require_cupy
-from gpurw.backends.encoding import Merges, TilePass, c_declarations, encode
-from gpurw.backends.interface import Setup
-from gpurw.errors import BackendError, GpurwError, MemoryLimitError
+from gpurw.backends.cuda import source
+from gpurw.backends.cuda.devices import require_cupy
+from gpurw.backends.cuda.source import DIALECT, THREADS, Kernels, compiler_options, reported
+from gpurw.backends.cuda.walks import MergeRecord, thread_bits_of_pass
+from gpurw.backends.cuda.weights import DeviceWeights
+from gpurw.backends.encoding import Call, Merges, TilePass, encode
+from gpurw.backends.interface import MemberRunner, Setup
 from gpurw.program.layout import Layout
-from gpurw.program.steps import Program
+from gpurw.program.recipe import Members
+from gpurw.program.steps import Product, Program
 
-TILE_BYTES = 1 << 16
-"""All the shared memory that a block may have on sm_75, the oldest architecture supported."""
-RUN_BYTES = (32, 128)
-"""Memory moves in sectors of 32 bytes, and best in whole lines of 128."""
-MERGE_THREADS, PASS_THREADS = 256, 256
-MOST_BLOCKS = 4096
-"""Enough to fill any device many times over. Blocks loop over what is left."""
+_MOST_BLOCKS_AT = MergeRecord._fields.index("most_blocks")
 
 
-def kernel_source() -> str:
-    return c_declarations() + (resources.files("gpurw.backends.cuda") / "kernels.cu").read_text()
-
-
-def compiler_options(dtype: Any) -> tuple[str, ...]:
-    real = "double" if dtype == np.complex128 else "float"
-    return "--std=c++17", f"-DREAL={real}", f"-DMERGE_THREADS={MERGE_THREADS}", f"-DPASS_THREADS={PASS_THREADS}"
-
-
-@contextmanager
-def _reported() -> Iterator[None]:
-    """CuPy's failures as ours."""
-    try:
-        yield
-    except GpurwError:
-        raise
-    except MemoryError as error:
-        raise MemoryLimitError(f"the GPU is out of memory ({first_line(error)}); give a lower memory cap") from None
-    except Exception as error:
-        raise BackendError(
-            f"CUDA failed ({type(error).__name__}: {first_line(error)}); 'gpurw doctor' checks the installation, "
-            "which needs NVRTC and cuBLAS"
-        ) from error
-
-
-def _kernels(cupy: Any, dtype: Any) -> tuple[Any, Any]:
-    """CuPy caches the compiled module, in memory and on disk."""
-    module = cupy.RawModule(code=kernel_source(), options=compiler_options(dtype))
-    tile_pass = module.get_function("tile_pass")
-    tile_pass.max_dynamic_shared_size_bytes = TILE_BYTES
-    return module.get_function("direct_merges"), tile_pass
-
-
-def check_libraries(cupy: Any) -> None:
-    """CuPy loads NVRTC and cuBLAS only on first use, so a device alone proves little."""
-    with _reported():
-        _kernels(cupy, np.dtype(np.complex128))
-        matrices = cupy.zeros((2, 2, 2), np.complex128)
-        cupy.matmul(matrices, matrices)
+class _Maker(Protocol):
+    def __call__(self, cupy: Any, program: Program, layout: Layout, setup: Setup) -> MemberRunner: ...
 
 
 class CupyRunner:
-    def __init__(self, program: Program, layout: Layout, setup: Setup) -> None:
-        self._cupy, self._device = require_cupy(setup.device), setup.device
-        with _reported(), self._cupy.cuda.Device(setup.device):
-            self._arena = _DeviceArena(self._cupy, program, layout, setup.dtype, setup.batch)
+    """Keeps what `make` gives on the device where it began, and turns CuPy's failures into ours."""
+
+    def __init__(self, make: _Maker, program: Program, layout: Layout, setup: Setup) -> None:
+        cupy = require_cupy(setup.device)
+        with reported():
+            self._cupy, self._device = cupy, cupy.cuda.Device(setup.device).id
+            with cupy.cuda.Device(self._device):
+                self._inner: Any = make(cupy, program, layout, setup)
 
     def run(self, weights: NDArray[np.complex128], tick: Callable[[float], None], seeds: Any = None) -> tuple[Any, Any]:
-        with _reported(), self._cupy.cuda.Device(self._device):
-            result = self._arena.run(weights, lambda _: None, seeds)  # Calls return before their work is done.
+        return self._on_device(lambda quiet: self._inner.run(weights, quiet, seeds), tick)
+
+    def run_members(self, batch: Members, tick: Callable[[float], None]) -> tuple[Any, Any]:
+        return self._on_device(lambda quiet: self._inner.run_members(batch, quiet), tick)
+
+    def _on_device(self, work: Callable[[Any], tuple[Any, Any]], tick: Callable[[float], None]) -> tuple[Any, Any]:
+        with reported(), self._cupy.cuda.Device(self._device):
+            result = work(lambda _: None)  # Calls return before their work is done, so they show no progress.
         tick(1.0)
         return result
 
 
-class _DeviceArena(Arena):
-    def __init__(self, cupy: Any, program: Program, layout: Layout, dtype: Any, batch: int) -> None:
-        super().__init__(cupy, program, layout, encode(program, dtype.itemsize, TILE_BYTES, RUN_BYTES), dtype, batch)
-        self._direct_merges, self._tile_pass = _kernels(cupy, dtype)
-        self._tables = self.entries, cupy.asarray(self.encoded.code), cupy.asarray(self.directory), self.scales
+class DeviceArena(Arena):
+    def __init__(self, cupy: Any, program: Program, layout: Layout, setup: Setup) -> None:
+        encoded = encode(program, setup.dtype.itemsize, DIALECT)
+        super().__init__(cupy, program, layout.aligned(), encoded, setup.dtype, setup.batch)
+        self._kernels = Kernels(cupy, compiler_options(setup.dtype, max(program.bits)))
+        self._directory, self._exponents = cupy.asarray(self.directory), cupy.empty(setup.batch, np.int64)
+        self._tables = self.entries, cupy.asarray(encoded.code), self._directory, self.scales, setup.batch
+        self._weights = DeviceWeights(cupy, self._kernels, setup.batch, self._exponents)
+        self._full_runs, self._graphs = 0, dict[int, Any]()
 
     def to_host(self, array: Any) -> Any:
         return self.xp.asnumpy(array)
 
-    def _launch(self, kernel: Any, blocks: int, threads: int, members: int, *words: int, shared: int = 0) -> None:
-        """`blocks` and `threads` are for one member, and powers of two."""
-        rows = min(members, MOST_BLOCKS)
-        grid = min(blocks, 1 << ((MOST_BLOCKS // rows).bit_length() - 1)), rows
-        arguments = *self._tables, *(np.int64(word) for word in (self.batch, members, *words))
-        kernel(grid, (max(32, threads),), arguments, shared_mem=shared)
+    def run_members(self, batch: Members, tick: Callable[[float], None]) -> tuple[Any, Any]:
+        members, result = len(batch.bits), self.program.result
+        self._weights.make(batch, self.varying_leaves())
+        self.run_steps(batch.constants, members, tick)
+        self._kernels.for_each_member(
+            "add_scales", members, self._directory, self.scales, self.batch, members, result, self._exponents
+        )
+        return self._weights.finished(batch, self.to_host(self.table(result, members)))
+
+    def call_all(self, calls: list[Call], members: int, tick: Callable[[float], None], share: float) -> None:
+        """From the second full batch on, launches that follow one another are one graph. CuPy cannot capture cuBLAS."""
+        is_full = calls is self.encoded.varying_calls and members == self.batch
+        self._full_runs += is_full
+        for number, (is_product, group) in enumerate(itertools.groupby(calls, lambda call: isinstance(call, Product))):
+            run = list(group)
+            if is_product or len(run) < 2 or not is_full or self._full_runs < 2:
+                super().call_all(run, members, tick, share)
+                continue
+            if number not in self._graphs:
+                with self.xp.cuda.Stream(non_blocking=True) as stream:
+                    stream.begin_capture()
+                    try:
+                        super().call_all(run, members, tick, share)
+                    finally:
+                        graph = stream.end_capture()
+                self._graphs[number] = graph
+            self._graphs[number].launch()
+
+    def _launch(self, name: str, blocks: int, threads: int, members: int, *words: int, shared: int) -> None:
+        """`blocks` and `threads` are for one member, and powers of two. `shared` is in entries."""
+        rows = min(members, source.MOST_BLOCKS)
+        grid = min(blocks, 1 << ((source.MOST_BLOCKS // rows).bit_length() - 1)), rows
+        self._kernels.launch(
+            name, grid, threads, *self._tables, members, *words, shared=shared * self.entries.dtype.itemsize
+        )
 
     def merge(self, call: Merges, members: int) -> None:
-        threads = min(MERGE_THREADS, 1 << call.most_term_bits)
-        blocks = max(1, (1 << self.program.bits[call.target]) // MERGE_THREADS) if call.merges == 1 else 1
-        self._launch(self._direct_merges, blocks, threads, members, call.start, call.merges)
+        threads = min(THREADS, 1 << call.most_term_bits)
+        blocks = int(self.encoded.code[call.start + _MOST_BLOCKS_AT]) if call.merges == 1 else 1
+        self._launch("direct_merges", blocks, threads, members, call.start, call.merges, shared=threads)
 
     def tile_pass(self, call: TilePass, members: int) -> None:
-        size = 1 << call.tile_bits
-        shared = size * self.entries.dtype.itemsize
+        threads = 1 << thread_bits_of_pass(call.tile_bits)
         self._launch(
-            self._tile_pass, (1 << call.bits) // size, min(PASS_THREADS, size), members, call.start, shared=shared
+            "tile_pass", 1 << call.bits - call.tile_bits, threads, members, call.start, shared=1 << call.tile_bits
         )
 
     def multiply(self, left: Any, right: Any, target: Any) -> None:

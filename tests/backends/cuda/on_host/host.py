@@ -1,17 +1,40 @@
-"""Builds kernels.cu for the host, and launches what was built."""
+"""Builds the CUDA kernels for the host, and launches what was built."""
 
 import atexit
 import ctypes
 import functools
 import platform
+import re
 import shutil
 import struct
 import subprocess
 import tempfile
+import threading
 from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
 
 HERE = Path(__file__).parent
-KERNELS = ("direct_merges", "tile_pass")
+_MOST_ARGUMENTS = 24
+_one_at_a_time = threading.Lock()
+
+
+class Traffic(NamedTuple):
+    """Bytes of the tables, and accesses to shared memory with the cycles that their conflicts make them take."""
+
+    used_bytes: int
+    moved_bytes: int
+    shared_requests: int
+    shared_cycles: int
+
+
+class KernelFault(BaseException):
+    """Not an Exception, so that the backend cannot turn it into an error of its own."""
+
+
+def kernel_names(source):
+    return re.findall(r"__global__[^\n]*\n(\w+)\(", source)
 
 
 @functools.cache
@@ -23,58 +46,48 @@ def _folder():
 
 @functools.cache
 def build(source, options, mode):
-    """`mode` is "fibres", "sectors", "address" or "thread"."""
+    """`mode` is "fibres", "traffic", "address" or "thread"."""
     folder = Path(tempfile.mkdtemp(dir=_folder()))
     (folder / "kernels.cu").write_text(source)
-    compiler = ["g++", "-g", "-fPIC", "-pthread", *options, f'-DKERNELS="{folder}/kernels.cu"']
-    output = folder / "built"
+    macros = f'-DSOURCE="{folder}/kernels.cu"', f"-DKERNELS={','.join(kernel_names(source))}"
+    compiler, output = ["g++", "-fPIC", "-pthread", "-fno-strict-aliasing", *options, *macros], folder / "built"
     if mode == "fibres":
-        subprocess.run([*compiler, "-O2", "-shared", HERE / "shim.cpp", "-o", output], check=True)
-    elif mode == "sectors":
-        subprocess.run(
-            [*compiler, "-O1", "-fsanitize=thread", "-c", HERE / "shim.cpp", "-o", folder / "shim.o"], check=True
-        )
-        subprocess.run([*compiler, "-O2", "-shared", folder / "shim.o", HERE / "sectors.cpp", "-o", output], check=True)
+        subprocess.run([*compiler, "-O1", "-shared", HERE / "shim.cpp", "-o", output], check=True)
+    elif mode == "traffic":
+        shim = folder / "shim.o"
+        subprocess.run([*compiler, "-O1", "-fsanitize=thread", "-c", HERE / "shim.cpp", "-o", shim], check=True)
+        subprocess.run([*compiler, "-O2", "-shared", shim, HERE / "traffic.cpp", "-o", output], check=True)
     else:
-        checks = (
-            ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
-            if mode == "address"
-            else ["-fsanitize=thread"]
-        )
-        subprocess.run([*compiler, "-O1", "-DSANITIZED", *checks, HERE / "shim.cpp", "-o", output], check=True)
+        checks = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+        checks = checks if mode == "address" else ["-fsanitize=thread"]
+        subprocess.run([*compiler, "-g1", "-O1", "-DSANITIZED", *checks, HERE / "shim.cpp", "-o", output], check=True)
     return output
 
 
-class KernelFault(BaseException):
-    """Not an Exception, so that the backend cannot turn it into an error of its own."""
-
-
-def launch(built, mode, name, grid, threads, shared_bytes, arrays, words):
-    """Run one kernel on NumPy arrays. In mode "sectors", return the bytes used and the bytes moved."""
-    fields = (
-        KERNELS.index(name),
-        *grid,
-        threads,
-        shared_bytes,
-        *[*words, 0][:4],
-        *(array.ctypes.data for array in arrays),
-    )
-    header = struct.pack("9q4Q", *fields)
+def launch(built, mode, kernel, grid, threads, shared_bytes, seed, arguments):
+    """Run the kernel with that number on NumPy arrays and integers. Mode "traffic" counts that of the first array."""
+    words = [each.ctypes.data if isinstance(each, np.ndarray) else each for each in arguments]
+    header = _packed([kernel, *grid, threads, shared_bytes, seed, *words], 6 + _MOST_ARGUMENTS)
     if mode in ("address", "thread"):
-        return _launch_sanitized(built, header, arrays)
-    library = _library(built)
-    if mode == "sectors":
-        library.watch(*map(ctypes.c_uint64, (arrays[0].ctypes.data, arrays[0].nbytes, arrays[0].itemsize)))
-    if library.launch(header):
-        raise KernelFault(f"{name} deadlocks at a barrier")
-    return (library.bytes_used(), library.bytes_moved()) if mode == "sectors" else None
+        return _launch_sanitized(built, header, arguments)
+    library, first = _library(built), arguments[0]
+    with _one_at_a_time:
+        if mode == "traffic":
+            counts = library.watch(*map(ctypes.c_uint64, (first.ctypes.data, first.nbytes, first.itemsize)))
+        if library.launch(header):
+            raise KernelFault(f"kernel {kernel} deadlocks at a barrier")
+        return Traffic(*counts[:4]) if mode == "traffic" else None
+
+
+def _packed(words, length):
+    return struct.pack(f"{length}q", *words, *[-1] * (length - len(words)))
 
 
 @functools.cache
 def _library(built):
     library = ctypes.CDLL(built)
     if hasattr(library, "watch"):
-        library.bytes_used.restype = library.bytes_moved.restype = ctypes.c_uint64
+        library.watch.restype = ctypes.POINTER(ctypes.c_uint64)
     return library
 
 
@@ -86,8 +99,10 @@ def _fixed_addresses():
     return prefix if works else []
 
 
-def _launch_sanitized(built, header, arrays):
-    message = header + b"".join(struct.pack("Q", array.nbytes) + array.tobytes() for array in arrays)
+def _launch_sanitized(built, header, arguments):
+    arrays = [each for each in arguments if isinstance(each, np.ndarray)]
+    lengths = _packed([each.nbytes if isinstance(each, np.ndarray) else -1 for each in arguments], _MOST_ARGUMENTS)
+    message = header + lengths + b"".join(array.tobytes() for array in arrays)
     settings = {"TSAN_OPTIONS": "halt_on_error=1", "ASAN_OPTIONS": "detect_leaks=0", "PATH": "/usr/bin:/bin"}
     done = subprocess.run([*_fixed_addresses(), built], input=message, capture_output=True, env=settings, timeout=300)
     if done.returncode or done.stderr:

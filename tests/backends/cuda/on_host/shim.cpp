@@ -1,8 +1,8 @@
-// Runs the real kernels.cu, named by the macro KERNELS, on the host. Blocks run one after another.
+// Runs the real kernels on the host. The macro SOURCE names their file, and KERNELS lists them.
 //
-// By default each CUDA thread is a fibre, which is quick and repeatable. With SANITIZED each is a thread of the
-// system, a barrier is a real barrier, and the program reads launches from standard input, so that it can run under
-// AddressSanitizer or ThreadSanitizer. Races between blocks are outside what either can see.
+// By default each CUDA thread is a fibre, which is quick and repeatable, and blocks run in a shuffled order. With
+// SANITIZED each is a thread of the system, a barrier is a real barrier, and several blocks run side by side. That
+// program reads a launch from standard input, so that it can run under AddressSanitizer or ThreadSanitizer.
 #include <pthread.h>
 #include <ucontext.h>
 
@@ -10,13 +10,14 @@
 #include <cmath>
 #include <cstdio>
 #include <cstdlib>
+#include <cstring>
+#include <numeric>
+#include <random>
 #include <thread>
+#include <utility>
 #include <vector>
-#ifdef __SANITIZE_ADDRESS__
-#include <sanitizer/asan_interface.h>
-#endif
 
-using std::fabs, std::fmax, std::ilogb, std::ldexp, std::max, std::min;
+using std::fabs, std::fma, std::fmax, std::ilogb, std::ldexp, std::max, std::min;
 
 #define __global__
 #define __device__
@@ -27,18 +28,23 @@ struct Index {
     unsigned x, y;
 };
 static Index gridDim, blockDim;
-constexpr int MOST_THREADS = 1024, WARP = 32, MOST_SHARED_BYTES = 65536;
+constexpr int MOST_THREADS = 1024, WARP = 32, MOST_SHARED_BYTES = 65536, MOST_ARGUMENTS = 24;
+
+// For traffic.cpp: which thread runs, and that all have reached a barrier or their end.
+extern "C" __attribute__((weak)) void on_thread(int thread);
+extern "C" __attribute__((weak)) void on_barrier();
 
 #ifdef SANITIZED
-static thread_local Index threadIdx, blockIdx;
+#define PER_THREAD thread_local
 struct Barrier {
     pthread_barrier_t barrier;
     void reset(unsigned count) { pthread_barrier_init(&barrier, nullptr, count); }
     void wait() { pthread_barrier_wait(&barrier); }
 };
 #else
-static Index threadIdx, blockIdx;
+#define PER_THREAD
 static ucontext_t scheduler, fibres[MOST_THREADS];
+static unsigned running;
 static bool progressed;
 struct Barrier {
     unsigned count, arrived, round;
@@ -46,24 +52,51 @@ struct Barrier {
     void wait() {
         const unsigned mine = round;
         progressed = true;
-        if (++arrived == count) arrived = 0, ++round;
-        while (round == mine) swapcontext(&fibres[threadIdx.x], &scheduler);
+        if (++arrived == count) {
+            arrived = 0, ++round;
+            if (on_barrier && count == blockDim.x) on_barrier();
+        }
+        while (round == mine) swapcontext(&fibres[running], &scheduler);
     }
 };
 #endif
 
-static Barrier block_barrier, warp_barriers[MOST_THREADS / WARP];
-static int shuffled[MOST_THREADS];
+// What the threads of one block share.
+struct Block {
+    Barrier barrier, warp_barriers[MOST_THREADS / WARP];
+    int shuffled[MOST_THREADS];
 
-static void __syncthreads() { block_barrier.wait(); }
+    void reset() {
+        barrier.reset(blockDim.x);
+        for (Barrier& each : warp_barriers) each.reset(WARP);
+    }
+};
+static PER_THREAD Block* block;
+static PER_THREAD Index threadIdx, blockIdx;
+
+template <typename To, typename From>
+static To with_bits_of(From from) {
+    return __builtin_bit_cast(To, from);
+}
+
+static void __syncthreads() { block->barrier.wait(); }
+static int __ffs(int word) { return __builtin_ffs(word); }
 static int __ffsll(long long word) { return __builtin_ffsll(word); }
+static int __popc(unsigned word) { return __builtin_popcount(word); }
 static int __popcll(unsigned long long word) { return __builtin_popcountll(word); }
+static unsigned __float_as_uint(float value) { return with_bits_of<unsigned>(value); }
+static float __uint_as_float(unsigned word) { return with_bits_of<float>(word); }
+static int __double2hiint(double value) { return with_bits_of<long long>(value) >> 32; }
+static int __double2loint(double value) { return int(with_bits_of<long long>(value)); }
+static double __hiloint2double(unsigned high, unsigned low) { return with_bits_of<double>(high * (1ull << 32) | low); }
+#define cospi(x) double(cosl(fmodl(x, 2) * M_PIl))
+#define sinpi(x) double(sinl(fmodl(x, 2) * M_PIl))
 
 static int __shfl_xor_sync(unsigned, int value, int distance) {
-    shuffled[threadIdx.x] = value;
-    warp_barriers[threadIdx.x / WARP].wait();
-    const int other = shuffled[threadIdx.x ^ distance];
-    warp_barriers[threadIdx.x / WARP].wait();
+    block->shuffled[threadIdx.x] = value;
+    block->warp_barriers[threadIdx.x / WARP].wait();
+    const int other = block->shuffled[threadIdx.x ^ distance];
+    block->warp_barriers[threadIdx.x / WARP].wait();
     return other;
 }
 
@@ -72,95 +105,112 @@ static void atomicMax(int* at, int value) {
     while (seen < value && !__atomic_compare_exchange_n(at, &seen, value, true, __ATOMIC_RELAXED, __ATOMIC_RELAXED)) {}
 }
 
-#include KERNELS
+// The kernels' `extern __shared__ Complex tile[]` becomes a pointer, so that each block has its own.
+#undef __shared__
+#define __shared__ PER_THREAD
+#define tile (*shared_memory)
+#include SOURCE
+PER_THREAD Complex (*shared_memory)[];
 
-Complex tile[MOST_SHARED_BYTES / sizeof(Complex)];
-
+// `seed` orders the blocks, and 0 leaves them in turn. Each argument is a pointer or a Word.
 struct Launch {
-    Word kernel, grid_x, grid_y, threads, shared_bytes, words[4];
-    void* arrays[4];
+    Word kernel, grid_x, grid_y, threads, shared_bytes, seed, arguments[MOST_ARGUMENTS];
 };
 static Launch current;
 
-static void run_thread() {
-    auto* entries = static_cast<Complex*>(current.arrays[0]);
-    auto* code = static_cast<Word*>(current.arrays[1]);
-    auto* directory = static_cast<TableRow*>(current.arrays[2]);
-    auto* scales = static_cast<int*>(current.arrays[3]);
-    const Word* words = current.words;
-    if (current.kernel == 0) direct_merges(entries, code, directory, scales, words[0], words[1], words[2], words[3]);
-    if (current.kernel == 1) tile_pass(entries, code, directory, scales, words[0], words[1], words[2]);
+template <typename... Parameters, size_t... I>
+static void call(void (*kernel)(Parameters...), std::index_sequence<I...>) {
+    kernel(with_bits_of<Parameters>(current.arguments[I])...);
 }
 
-static void prepare(const Launch& launch) {
-    current = launch;
+template <typename... Parameters>
+static void call_if(bool chosen, void (*kernel)(Parameters...)) {
+    if (chosen) call(kernel, std::index_sequence_for<Parameters...>());
+}
+
+template <typename... Kernels>
+static void call_among(Kernels... kernels) {
+    int number = 0;
+    (call_if(number++ == current.kernel, kernels), ...);
+}
+
+static std::vector<Index> blocks_of(const Launch& launch) {
     gridDim = {unsigned(launch.grid_x), unsigned(launch.grid_y)};
     blockDim = {unsigned(launch.threads), 1};
-    block_barrier.reset(blockDim.x);
-    for (Barrier& barrier : warp_barriers) barrier.reset(WARP);
+    std::vector<Index> blocks;
+    for (unsigned i = 0; i < gridDim.x * gridDim.y; ++i) blocks.push_back({i % gridDim.x, i / gridDim.x});
+    if (launch.seed) std::shuffle(blocks.begin(), blocks.end(), std::minstd_rand(launch.seed * 2654435761));
+    return blocks;
 }
 
 #ifdef SANITIZED
-// A launch is its header, then each array as its length in bytes and its content. The arrays are sent back.
+constexpr size_t SIDE_BY_SIDE = 4;
+
+// A launch is its header, the length in bytes of each argument that is an array or else -1, and those arrays. They are
+// sent back.
 int main() {
-    Launch launch;
-    while (fread(&launch, sizeof launch, 1, stdin) == 1) {
-        size_t bytes[4];
-        for (int i = 0; i < 4; ++i) {
-            if (fread(&bytes[i], sizeof(size_t), 1, stdin) != 1) return 3;
-            launch.arrays[i] = malloc(bytes[i]);
-            if (fread(launch.arrays[i], 1, bytes[i], stdin) != bytes[i]) return 3;
-        }
-        prepare(launch);
-#ifdef __SANITIZE_ADDRESS__
-        ASAN_UNPOISON_MEMORY_REGION(tile, sizeof tile);
-        ASAN_POISON_MEMORY_REGION(reinterpret_cast<char*>(tile) + launch.shared_bytes, sizeof tile - launch.shared_bytes);
-#endif
-        std::vector<std::thread> threads;
+    Word bytes[MOST_ARGUMENTS];
+    if (fread(&current, sizeof current, 1, stdin) != 1 || fread(bytes, sizeof bytes, 1, stdin) != 1) return 3;
+    for (int i = 0; i < MOST_ARGUMENTS; ++i) {
+        if (bytes[i] < 0) continue;
+        void* array = malloc(bytes[i]);
+        if (Word(fread(array, 1, bytes[i], stdin)) != bytes[i]) return 3;
+        current.arguments[i] = with_bits_of<Word>(array);
+    }
+    const std::vector<Index> blocks = blocks_of(current);
+    std::vector<std::thread> threads;
+    for (size_t first = 0; first < min(SIDE_BY_SIDE, blocks.size()); ++first) {
+        Block* own = new Block;
+        void* memory = malloc(current.shared_bytes);
+        own->reset();
         for (unsigned thread = 0; thread < blockDim.x; ++thread) {
-            threads.emplace_back([thread] {
-                threadIdx = {thread, 0};
-                for (unsigned block = 0; block < gridDim.x * gridDim.y; ++block) {
-                    blockIdx = {block % gridDim.x, block / gridDim.x};
-                    run_thread();
-                    block_barrier.wait();
+            threads.emplace_back([=, &blocks] {
+                block = own, shared_memory = static_cast<Complex(*)[]>(memory), threadIdx = {thread, 0};
+                for (size_t i = first; i < blocks.size(); i += SIDE_BY_SIDE) {
+                    blockIdx = blocks[i];
+                    call_among(KERNELS);
+                    __syncthreads();
                 }
             });
         }
-        for (std::thread& thread : threads) thread.join();
-        for (int i = 0; i < 4; ++i) {
-            fwrite(launch.arrays[i], 1, bytes[i], stdout);
-            free(launch.arrays[i]);
-        }
-        fflush(stdout);
+    }
+    for (std::thread& thread : threads) thread.join();
+    for (int i = 0; i < MOST_ARGUMENTS; ++i) {
+        if (bytes[i] > 0) fwrite(with_bits_of<void*>(current.arguments[i]), 1, bytes[i], stdout);
     }
 }
 #else
 static bool finished[MOST_THREADS];
-extern "C" __attribute__((weak)) void on_thread(int thread);  // For sectors.cpp. -1 is the end of a block.
+extern "C" {
+alignas(128) char the_shared_memory[MOST_SHARED_BYTES];
+}
 
 // Returns 0, or 1 if some threads wait at a barrier that the others never reach.
 extern "C" int launch(const Launch* launch) {
     static char stacks[MOST_THREADS][1 << 15];
-    prepare(*launch);
-    for (unsigned block = 0; block < gridDim.x * gridDim.y; ++block) {
-        blockIdx = {block % gridDim.x, block / gridDim.x};
+    static Block only;
+    current = *launch, block = &only, shared_memory = reinterpret_cast<Complex(*)[]>(the_shared_memory);
+    for (const Index index : blocks_of(current)) {
+        blockIdx = index;
+        only.reset();
+        memset(the_shared_memory, 0xff, current.shared_bytes);
         for (unsigned thread = 0; thread < blockDim.x; ++thread) {
             getcontext(&fibres[thread]);
             fibres[thread].uc_stack = {stacks[thread], 0, sizeof stacks[thread]};
             fibres[thread].uc_link = &scheduler;
-            makecontext(&fibres[thread], [] { run_thread(), finished[threadIdx.x] = progressed = true; }, 0);
+            makecontext(&fibres[thread], [] { call_among(KERNELS), finished[running] = progressed = true; }, 0);
             finished[thread] = false;
         }
         while (std::count(finished, finished + blockDim.x, false)) {
             progressed = false;
-            for (threadIdx.x = 0; threadIdx.x < blockDim.x; ++threadIdx.x) {
-                if (on_thread) on_thread(threadIdx.x);
-                if (!finished[threadIdx.x]) swapcontext(&scheduler, &fibres[threadIdx.x]);
+            for (running = 0; running < blockDim.x; ++running) {
+                if (on_thread) on_thread(running);
+                threadIdx.x = running;
+                if (!finished[running]) swapcontext(&scheduler, &fibres[running]);
             }
             if (!progressed) return 1;
         }
-        if (on_thread) on_thread(-1);
+        if (on_barrier) on_barrier();
     }
     return 0;
 }
