@@ -21,7 +21,7 @@ BENCHMARKS = {
     "decoding": "exact decoding, beside Tesseract and PyMatching",
     "queries": "expectations and samples, beside quimb",
     "workers": "two Dask workers against one",
-    "cuda_counts": "sectors, passes, launches and bytes of the CUDA kernels, run on the host",
+    "cuda_counts": "instructions, bank conflicts, bytes and launches of the CUDA kernels, with no GPU",
     "startup": "the whole command, on its first run and after it",
 }
 

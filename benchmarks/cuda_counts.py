@@ -1,79 +1,185 @@
-"""What the CUDA backend asks of a device, counted while its real code and kernels run on the host.
+"""What the CUDA backend asks of a device: instructions from its machine code, and the rest while it runs on the host.
 
 Nothing here runs on a GPU, and the H100 time is a projection from the counts.
 """
 
+import importlib.util
 import shutil
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import gpurw
-from benchmarks.run import Run
+from benchmarks import machine_code
+from benchmarks.run import Run, random_bits, timed
 from gpurw.backends import probes
-from gpurw.backends.cuda import runner as cuda_runner
-from gpurw.backends.encoding import TilePass, encode
-from gpurw.backends.interface import DTYPES
-from gpurw.backends.registry import BACKENDS
-from gpurw.planning.options import Options
+from gpurw.backends.cuda import source
+from gpurw.backends.cuda.backend import H100
+from gpurw.backends.encoding import Merges, TilePass, encode
+from gpurw.backends.interface import DTYPES, Setup
+from gpurw.backends.registry import GPU
+from gpurw.program.layout import lay_out
+from gpurw.program.steps import FrameChange, Program
 from tests.backends.cuda.on_host import stand_in
 
-# An H100 SXM: 3.35 TB/s, and 67 TFLOP/s on double-precision tensor cores, at 8 flops a complex multiplication.
-_BYTES_A_SECOND = 0.7 * 3.35e12
-_MULTIPLICATIONS_A_SECOND = 0.7 * 67e12 / 8
-_LAUNCH_SECONDS = 8e-6
+_SHARE_OF_PEAK, _LAUNCH_SECONDS = 0.7, 8e-6
 _LARGE_BYTES = 1 << 20
+_BITS_SET = 8
+"""In a thread's first position: half of the 8 bits of its number, and of the 8 or so of its first run."""
+
+
+class _Launch(NamedTuple):
+    """`entries` is an upper bound where small merges share the launch. `places` are found, one by each thread."""
+
+    kernel: str
+    entries: int
+    places: int
+    traffic: Any
+
+
+def _counts(precision: str) -> dict[str, machine_code.Counts]:
+    dtype = DTYPES[precision]
+    return {
+        "tile_pass": machine_code.tile_pass(dtype, source.TILE_BYTES // dtype.itemsize // source.THREADS, _BITS_SET),
+        "direct_merges": machine_code.direct_merges(dtype, 32, _BITS_SET),
+    }
+
+
+def _launches(program: Program, precision: str, log: list[Any]) -> list[_Launch]:
+    encoded = encode(program, DTYPES[precision].itemsize, source.DIALECT)
+    calls = [call for call in encoded.constant_calls + encoded.varying_calls if isinstance(call, Merges | TilePass)]
+    launched = [entry for entry in log if entry[0] in ("tile_pass", "direct_merges")]
+    return [
+        _Launch(seen.name, 1 << call.bits, seen.threads, seen.traffic)
+        if isinstance(call, TilePass)
+        else _Launch(seen.name, call.merges << call.most_term_bits, seen.threads * call.merges, seen.traffic)
+        for call, seen in zip(calls, launched, strict=True)
+    ]
+
+
+def _kernel_rows(work: str, precision: str, launches: list[_Launch]) -> Iterator[dict[str, Any]]:
+    for kernel, counts in _counts(precision).items():
+        own = [launch for launch in launches if launch.kernel == kernel]
+        shared = [launch.traffic for launch in own if launch.traffic.shared_requests]
+        requests = sum(each.shared_requests for each in shared)
+        yield {
+            "work": work, "kernel": kernel, "precision": precision, "instructions_an_entry": counts.an_entry,
+            "bank_ways": sum(each.shared_cycles for each in shared) / requests if requests else 1.0,
+            "bank ways of the worst launch": max((e.shared_cycles / e.shared_requests for e in shared), default=1.0),
+            "set-up, an entry": counts.set_up * sum(e.places for e in own) / max(1, sum(e.entries for e in own)),
+        }  # fmt: skip
+
+
+def _random_frame_change(bits: int, hadamards: int) -> Program:
+    """Its gathers leave nothing in place, which is the worst case."""
+    builder = probes.RandomProgram(np.random.default_rng(hadamards))
+    builder.frame_change(builder.outer_product(bits), hadamards)
+    return builder.program()
+
+
+def _random_rows(run: Run) -> Iterator[dict[str, Any]]:
+    shapes = [(14, 9), (12, 12)] if run.quick else [(12, 12), (14, 3), (16, 9), (18, 18), (24, 12)]
+    for precision, dtype in DTYPES.items():
+        launches = []
+        for program in (_random_frame_change(*shape) for shape in shapes):
+            with stand_in.installed(mode="traffic") as cupy:
+                weights = probes.random_weights(np.random.default_rng(0), program, 1)
+                GPU.start(program, lay_out(program), Setup(precision)).run(weights, lambda _: None)
+            launches += _launches(program, precision, cupy.log)
+        rows = list(_kernel_rows("random frame changes", precision, launches))
+        yield from rows
+        yield dict.fromkeys(rows[0]) | {
+            "work": "batches", "kernel": "side_by_side", "precision": precision, "bank_ways": 1.0,  # It shares nothing.
+            "instructions_an_entry": machine_code.side_by_side(dtype).an_entry,
+        }  # fmt: skip
+
+
+def _projection(program: Program, precision: str, launches: list[_Launch], log: list[Any]) -> dict[str, Any]:
+    counts, itemsize = _counts(precision), DTYPES[precision].itemsize
+    changes = [step for step in program.steps if isinstance(step, FrameChange)]
+    passes = [launch for launch in launches if launch.kernel == "tile_pass"]
+    levels = sum(step.hadamards << program.bits[step.target] for step in changes) / max(
+        1, sum(e.entries for e in passes)
+    )
+    bounds = []  # by memory, and by instructions or multiplications
+    for kernel, entries, places, traffic in launches:
+        own = counts[kernel]
+        instructions = entries * (own.an_entry + levels * own.a_butterfly_level) + places * own.set_up
+        bounds.append((traffic.moved_bytes / H100.memory_bytes, instructions / H100.instructions))
+    products = [entry[1:] for entry in log if entry[0] == "matmul"]
+    rate = (H100.double_products if precision == "double" else H100.single_sums) / 4
+    seconds = np.array(bounds + [(size / H100.memory_bytes, count / rate) for count, size in products]) / _SHARE_OF_PEAK
+    large = [each.traffic for each in passes if each.traffic.used_bytes >= _LARGE_BYTES]
+    used, moved = sum(each.used_bytes for each in large), sum(each.moved_bytes for each in large)
+    large_changes = sum(2 * itemsize << program.bits[step.target] >= _LARGE_BYTES for step in changes)
+    return {
+        "precision": precision, "launches": len(seconds),
+        "passes a large frame change": len(large) / large_changes if large else None,
+        "share of their bytes used": used / moved if large else None,
+        "kernels by memory, ms": 1e3 * seconds[: len(bounds), 0].sum(),
+        "kernels by instructions, ms": 1e3 * seconds[: len(bounds), 1].sum(),
+        "products, ms": 1e3 * seconds[len(bounds) :].max(axis=1).sum(),
+        "projected for an H100, ms": 1e3 * np.maximum(seconds.max(axis=1), _LAUNCH_SECONDS).sum(),
+    }  # fmt: skip
+
+
+def _circuit_rows(run: Run, projections: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
+    case = run.case("ibm_nq70_fstate", "gnp_54_50", "gnp_40_50")
+    for precision in DTYPES:
+        with stand_in.installed(mode="traffic") as cupy:
+            plan = gpurw.plan(case.qasm, backend="cupy", precision=precision, search_time=0.05 if run.quick else 5)
+            value = plan.amplitudes(case.bits)
+            contraction, options, _ = plan._network.settle(plan._options)
+        expected = plan.amplitudes(case.bits, backend="numpy", precision="double")
+        run.agrees("the host build against NumPy", value, expected, 1e-9 if precision == "double" else 1e-3)
+        program = contraction.compiled(options).program
+        launches = _launches(program, precision, cupy.log)
+        projections.append({"circuit": case.name, **_projection(program, precision, launches, cupy.log)})
+        yield from _kernel_rows(case.name, precision, launches)
+
+
+def _host_rows(run: Run) -> Iterator[dict[str, Any]]:
+    """The stand-in's kernels and products do nothing here, so the time is the host's, with copies at its own speed."""
+    cases = [run.case("tpar_adder_8", "adder_8", "gnp_20_50")]
+    cases += [] if run.quick else [run.case("qaoa_n40_p2", "qaoa_40_2"), run.case("grcs_5x5_d25", "grid_5_25")]
+    for case in cases:
+        with stand_in.installed(mode="idle", memory=80 << 30) as cupy:
+            plan = gpurw.plan(case.qasm, backend="cupy", evaluations=100_000, search_time=0.05 if run.quick else 2)
+            for members in (10_000, 100_000):
+                yield {"circuit": case.name, "bitstrings": members, **_host_figures(plan, members, cupy.log)}
+
+
+def _host_figures(plan: gpurw.Plan, members: int, log: list[Any]) -> dict[str, Any]:
+    bits = random_bits(members, plan.qubits)
+    seconds = timed(lambda: plan.amplitudes(bits), 3)[1]
+    log.clear()
+    plan.amplitudes(bits)
+    return {
+        "µs a member": 1e6 * seconds / members,
+        "bytes copied a member": sum(entry[1] for entry in log if entry[0] in ("upload", "download")) / members,
+        "launches": sum(entry[0] in (*source.KERNELS, "graph", "matmul") for entry in log),
+    }
 
 
 def _passes() -> Iterator[dict[str, Any]]:
-    """Of random frame changes, whose gathers leave nothing in place: the worst case."""
     for bits, hadamards in ((24, 8), (24, 12), (24, 21), (24, 24), (30, 15), (30, 30)):
-        builder = probes.RandomProgram(np.random.default_rng(0))
-        builder.frame_change(builder.outer_product(bits), hadamards)
         row: dict[str, Any] = {"rank": bits, "Hadamards": hadamards}
         for precision, dtype in DTYPES.items():
-            encoded = encode(builder.program(), dtype.itemsize, cuda_runner.TILE_BYTES, cuda_runner.RUN_BYTES)
+            encoded = encode(_random_frame_change(bits, hadamards), dtype.itemsize, source.DIALECT)
             row[f"passes, {precision}"] = sum(isinstance(call, TilePass) for call in encoded.varying_calls)
         yield row
 
 
-def _whole_circuit(run: Run) -> Iterator[dict[str, Any]]:
-    case = run.case("ibm_nq70_fstate", "gnp_54_50", "gnp_40_50")
-    options = Options(backend=BACKENDS["cupy"], search_time=0.05 if run.quick else 5)
-    with stand_in.installed(mode="sectors") as cupy:
-        plan = gpurw.plan(case.qasm, backend="cupy", search_time=options.search_time)
-        value = plan.amplitudes(case.bits)
-    run.agrees("the host build against NumPy", value, plan.amplitudes(case.bits, backend="numpy"), 1e-9)
-    kernels = [(entry[0], *entry[1]) for entry in cupy.log if entry[0] in ("tile_pass", "direct_merges")]
-    products = [entry[1:] for entry in cupy.log if entry[0] == "matmul"]
-    large = [(used, moved) for name, used, moved in kernels if name == "tile_pass" and used >= _LARGE_BYTES]
-    program = plan._network.contraction.compiled(options).program
-    changes = sum(
-        hasattr(step, "hadamards") and 32 << program.bits[step.target] >= _LARGE_BYTES for step in program.steps
-    )
-    moving = [moved / _BYTES_A_SECOND for _, _, moved in kernels]
-    multiplying = [max(count / _MULTIPLICATIONS_A_SECOND, size / _BYTES_A_SECOND) for count, size in products]
-    figures = {
-        "circuit": case.name,
-        "width": plan.width,
-        "launches, products included": len(kernels) + len(products),
-        "large frame changes": changes,
-        "passes for each": len(large) / changes if changes else None,
-        "share of their bytes used": sum(u for u, _ in large) / sum(m for _, m in large) if large else None,
-        "GB moved by frame changes": sum(moved for name, _, moved in kernels if name == "tile_pass") / 1e9,
-        "GB requested by direct merges, before any cache": sum(m for name, _, m in kernels if name != "tile_pass")
-        / 1e9,
-        "GB of the products' operands": sum(size for _, size in products) / 1e9,
-        "log2 multiplications in products": float(np.log2(max(1, sum(count for count, _ in products)))),
-        "projected H100 seconds": sum(max(seconds, _LAUNCH_SECONDS) for seconds in moving + multiplying),
-    }
-    yield from ({"figure": name, "value": figure} for name, figure in figures.items())
-
-
 def benchmark(run: Run) -> None:
     run.table("Passes over memory for one frame change", _passes())
-    if shutil.which("g++"):
-        run.table("One bitstring in double precision", _whole_circuit(run))
-    else:
-        print("\nThe host build of the kernels needs g++, which is not installed.")
+    run.table("The host's part of a batch", _host_rows(run))
+    if not (shutil.which("g++") and machine_code.disassembler() and importlib.util.find_spec("cupy")):
+        print("\nThe counts need g++, nvdisasm, and CuPy with NVRTC: see docs/cuda.md.")
+        return
+    projections: list[dict[str, Any]] = []
+    run.table(
+        "Instructions and bank conflicts",
+        (row for rows in (_random_rows(run), _circuit_rows(run, projections)) for row in rows),
+    )
+    run.table("One bitstring", projections)

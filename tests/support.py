@@ -174,3 +174,6 @@ def assert_close(actual, expected, tolerance=1e-10):
     assert np.shape(actual) == np.shape(expected)
     largest = np.max(np.abs(expected), initial=0)
     assert np.max(np.abs(np.asarray(actual) - expected), initial=0) <= tolerance * (largest if largest > 1e-12 else 1)
+
+
+BELL = HEADER + "qreg q[2]; h q[0]; t q[0]; h q[0]; cx q[0], q[1];"

@@ -3,6 +3,7 @@
 import argparse
 import importlib.metadata
 import json
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from gpurw import __version__, _machine
 from gpurw.backends import probes, registry
 from gpurw.backends.interface import DTYPES, Backend, Setup
+from gpurw.cli.report import Report
 from gpurw.errors import GpurwError
 from gpurw.planning.options import format_bytes
 from gpurw.program.layout import lay_out
@@ -27,7 +29,8 @@ def doctor(arguments: argparse.Namespace) -> int:
     }
     if not arguments.json:
         print(", ".join(f"{name} {version}" for name, version in versions.items()))
-    reports = []
+    written = Report(arguments.report, versions) if arguments.report else None
+    reports: list[dict[str, Any]] = []
     for backend in registry.BACKENDS.values():
         try:
             devices = backend.devices(arguments.device)
@@ -44,7 +47,11 @@ def doctor(arguments: argparse.Namespace) -> int:
             reports.append({"backend": backend.name, "usable": True, "device": name, "checks": checks})
     if arguments.json:
         print(json.dumps({"versions": versions, "backends": reports}))
-    return int(not all(check["agrees"] for report in reports for check in report.get("checks", ())))  # type: ignore[attr-defined]
+    agrees = all(check["agrees"] for report in reports for check in report.get("checks", ()))
+    if written:
+        agrees &= written.finish(reports, arguments.device)
+        print(f"The report is in {arguments.report}", file=sys.stderr)
+    return int(not agrees)
 
 
 def _examine(backend: Backend, device: int | None, *, show: bool) -> Iterator[dict[str, Any]]:

@@ -100,7 +100,8 @@ class Contraction:
             return self.least_bytes(options) * batch
         program, layout = self.compiled(options)[:2]
         tables = options.backend.table_bytes(program, layout, options.setup(batch))
-        return tables + batch * self.bytes_beside_tables(is_sent=options.backend.makes_weights)
+        is_sent = options.backend.makes_weights and not options.first_search
+        return tables + batch * self.bytes_beside_tables(is_sent=is_sent)
 
     def bytes_beside_tables(self, *, is_sent: bool = False) -> int:
         """`is_sent` is whether the backend gets bits and angles, and not weights."""

@@ -9,6 +9,8 @@ from gpurw.backends.interface import Backend
 from gpurw.planning.options import Options
 
 _USABLE_SHARE = 0.8
+_MOST_OF_A_DEVICE = 0.97
+"""The rest is for a Program's code and the libraries' workspace, which a cap does not count."""
 
 
 class Site:
@@ -30,7 +32,8 @@ class Site:
     def memory_limit(self, options: Options) -> int:
         """The cap, or if that is less or there is none, most of what is free where the tables will be."""
         free = self.free_memory(options)
-        return min(options.memory, free) if options.memory else int(_USABLE_SHARE * free)
+        most = int(_MOST_OF_A_DEVICE * free) if options.backend.has_own_memory else free
+        return min(options.memory, most) if options.memory else int(_USABLE_SHARE * free)
 
     def with_backend(self, options: Options, cpu_seconds: float) -> Options:
         """With a definite backend, given how long the work would take on the CPU."""

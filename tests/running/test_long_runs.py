@@ -157,6 +157,28 @@ def test_a_checkpoint_of_format_1_still_resumes(tmp_path, tasks_run):
     assert tasks_run[0] == 5
 
 
+@pytest.mark.parametrize("name", ["format-1-sliced.checkpoint", "format-2-sliced.checkpoint"])
+def test_a_sliced_run_from_a_circuit_still_resumes(name, tmp_path, tasks_run):
+    """Never regenerate these files. The first needs the first release's search, and the second carries its plan."""
+    circuit, path = ROOT / "tests" / "data" / "sliced.qasm", shutil.copy(ROOT / "tests" / "data" / name, tmp_path)
+    value = gpurw.amplitude(circuit, memory="70kB", search_time=0.02, checkpoint=path)
+    assert tasks_run[0] == 5
+    assert_close(value, gpurw.amplitude(circuit))
+
+
+def test_resuming_needs_no_search_and_a_damaged_plan_is_refused(tmp_path, monkeypatch):
+    circuit, path = ROOT / "tests" / "data" / "sliced.qasm", tmp_path / "checkpoint"
+    expected, data = gpurw.amplitude(circuit, memory="70kB", search_time=0.02, checkpoint=path), path.read_bytes()
+    path.write_bytes(data[: -3 * RECORD_BYTES])
+    monkeypatch.delattr("gpurw.running.network.find_contraction")
+    with pytest.raises(gpurw.MemoryLimitError, match="the checkpoint's plan needs"):
+        gpurw.amplitude(circuit, memory="30kB", checkpoint=path)
+    assert gpurw.amplitude(circuit, seed=3, checkpoint=path) == expected
+    path.write_bytes(data.replace(b'"edges":[', b'"edges":[ '))
+    with pytest.raises(gpurw.StorageError, match="damaged"):
+        gpurw.amplitude(circuit, checkpoint=path)
+
+
 def test_a_checkpoint_of_other_work_is_refused_and_kept(plan, tmp_path):
     path = tmp_path / "checkpoint"
     plan.amplitudes(BITS[:1], checkpoint=path)
@@ -168,7 +190,7 @@ def test_a_checkpoint_of_other_work_is_refused_and_kept(plan, tmp_path):
     with pytest.raises(gpurw.StorageError, match="another circuit"):
         plan.amplitudes(BITS[:1], checkpoint=path, precision="single")
     assert path.read_bytes() == data
-    path.write_bytes(data.replace(b"checkpoint 1", b"checkpoint 3"))
+    path.write_bytes(data.replace(b"checkpoint 2", b"checkpoint 3"))
     with pytest.raises(gpurw.StorageError, match="upgrade"):
         checkpoint.recorded_limit(path)
 
@@ -207,7 +229,7 @@ def test_killed_and_interrupted_runs_resume(command):
     kept = b""
     for number, size in ((signal.SIGKILL, 1), (signal.SIGKILL, 9000), (signal.SIGINT, 30000), (signal.SIGKILL, 60000)):
         process = start(preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
-        while process.poll() is None and (not path.exists() or path.stat().st_size < size):
+        while process.poll() is None and (not path.exists() or len(path.read_bytes().split(b"\n", 2)[2]) < size):
             time.sleep(0.002)
         process.send_signal(number)
         err = process.communicate(timeout=60)[1]
@@ -216,13 +238,13 @@ def test_killed_and_interrupted_runs_resume(command):
         assert path.read_bytes().startswith(kept)
         kept = path.read_bytes()[:-RECORD_BYTES]
     assert finishes_with(start(), expected)
-    assert len(path.read_bytes().partition(b"\n")[2]) == 4096 * RECORD_BYTES  # No task was recorded twice.
+    assert len(path.read_bytes().split(b"\n", 2)[2]) == 4096 * RECORD_BYTES  # No task was recorded twice.
 
 
 @pytest.mark.slow
 def test_a_full_disk_leaves_the_checkpoint_usable(command):
     start, path, expected = command
-    process = start(preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000)))
+    process = start(preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000)))
     err = process.communicate(timeout=200)[1]
-    assert process.returncode == 2 and "cannot write the checkpoint" in err and path.stat().st_size == 5000
+    assert process.returncode == 2 and "cannot write the checkpoint" in err and path.stat().st_size == 50_000
     assert finishes_with(start(), expected)

@@ -16,7 +16,7 @@ from gpurw.backends.cuda.speeds import Speeds, speeds_of
 from gpurw.backends.interface import Backend, Device, ReverseRunner, Runner, Setup
 from gpurw.backends.probes import best_time
 from gpurw.decomposition.cost import Costs
-from gpurw.errors import BackendError
+from gpurw.errors import BackendError, MemoryLimitError
 from gpurw.program.layout import Layout
 from gpurw.program.reverse import Reverse
 from gpurw.program.steps import Program
@@ -99,7 +99,7 @@ class CudaBackend(_OnGpu):
             return False
         try:
             check_libraries(require_cupy())
-        except BackendError:
+        except (BackendError, MemoryLimitError):
             return False
         return True
 
@@ -108,6 +108,7 @@ class CudaBackend(_OnGpu):
         for number in range(runtime.getDeviceCount()) if only is None else [only]:
             about = runtime.getDeviceProperties(number)
             description = f"GPU {number}, {about['name'].decode()}, sm_{about['major']}{about['minor']}"
+            description += f", driver for CUDA {runtime.driverGetVersion() // 1000}"
             found.append(Device(number, description, free_memory(number)))
         return found
 

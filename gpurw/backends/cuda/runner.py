@@ -23,6 +23,8 @@ from gpurw.program.recipe import Members
 from gpurw.program.steps import Product, Program
 
 _MOST_BLOCKS_AT = MergeRecord._fields.index("most_blocks")
+_PASS_BLOCKS, _MERGE_BLOCKS = 3, 8
+"""For each multiprocessor: what it holds at once. Merges take twice that, and then round down to a power of two."""
 
 
 class _Maker(Protocol):
@@ -60,6 +62,8 @@ class DeviceArena(Arena):
         self._directory, self._exponents = cupy.asarray(self.directory), cupy.empty(setup.batch, np.int64)
         self._tables = self.entries, cupy.asarray(encoded.code), self._directory, self.scales, setup.batch
         self._weights = DeviceWeights(cupy, self._kernels, setup.batch, self._exponents)
+        runtime = cupy.cuda.runtime
+        self._processors = runtime.deviceGetAttribute(runtime.cudaDevAttrMultiProcessorCount, cupy.cuda.Device().id)
         self._full_runs, self._graphs = 0, dict[int, Any]()
 
     def to_host(self, array: Any) -> Any:
@@ -93,24 +97,26 @@ class DeviceArena(Arena):
                 self._graphs[number] = graph
             self._graphs[number].launch()
 
-    def _launch(self, name: str, blocks: int, threads: int, members: int, *words: int, shared: int) -> None:
-        """`blocks` and `threads` are for one member, and powers of two. `shared` is in entries."""
+    def _blocks(self, members: int, for_each_processor: int) -> tuple[int, int]:
+        """The most blocks for one member, and the members at a time. Threads find their places once, so few is best."""
         rows = min(members, source.MOST_BLOCKS)
-        grid = min(blocks, 1 << ((source.MOST_BLOCKS // rows).bit_length() - 1)), rows
-        self._kernels.launch(
-            name, grid, threads, *self._tables, members, *words, shared=shared * self.entries.dtype.itemsize
-        )
+        return max(1, min(source.MOST_BLOCKS, for_each_processor * self._processors) // rows), rows
+
+    def _launch(self, name: str, grid: tuple[int, int], threads: int, *words: int, shared: int) -> None:
+        """`shared` is in entries."""
+        self._kernels.launch(name, grid, threads, *self._tables, *words, shared=shared * self.entries.dtype.itemsize)
 
     def merge(self, call: Merges, members: int) -> None:
-        threads = min(THREADS, 1 << call.most_term_bits)
+        threads, (most, rows) = min(THREADS, 1 << call.most_term_bits), self._blocks(members, _MERGE_BLOCKS)
         blocks = int(self.encoded.code[call.start + _MOST_BLOCKS_AT]) if call.merges == 1 else 1
-        self._launch("direct_merges", blocks, threads, members, call.start, call.merges, shared=threads)
+        grid = min(blocks, 1 << most.bit_length() - 1), rows
+        self._launch("direct_merges", grid, threads, members, call.start, call.merges, shared=threads)
 
     def tile_pass(self, call: TilePass, members: int) -> None:
-        threads = 1 << thread_bits_of_pass(call.tile_bits)
-        self._launch(
-            "tile_pass", 1 << call.bits - call.tile_bits, threads, members, call.start, shared=1 << call.tile_bits
-        )
+        tiles, (most, rows) = 1 << call.bits - call.tile_bits, self._blocks(members, _PASS_BLOCKS)
+        each, threads = -(-tiles // most), 1 << thread_bits_of_pass(call.tile_bits)
+        grid = -(-tiles // each), rows
+        self._launch("tile_pass", grid, threads, members, call.start, each, shared=1 << call.tile_bits)
 
     def multiply(self, left: Any, right: Any, target: Any) -> None:
         self.xp.matmul(left, right, out=target)

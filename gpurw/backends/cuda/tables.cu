@@ -215,25 +215,25 @@ __device__ inline unsigned store_tile(const Cursor& cursor, Complex* target, uns
     return largest;
 }
 
-// One pass of a frame change. The grid's y covers the batch, and each block of its x takes some tiles, which pass
+// One pass of a frame change. The grid's y covers the batch, and each block of its x takes `tiles_each`, which pass
 // through shared memory. Neighbouring threads touch neighbouring entries when they read and write.
 // Three tiles fit in the shared memory of an H100's multiprocessor, so registers are rationed for three blocks.
 extern "C" __global__ void __launch_bounds__(PASS_THREADS, sizeof(INDEX) == 4 ? 3 : 2)
 tile_pass(Complex* entries, const Word* code, const TableRow* directory, int* scales, Word batch, Word members,
-          Word start) {
+          Word start, Word tiles_each) {
     const Tables tables = {entries, directory, scales, batch};
     const auto pass = reinterpret_cast<const PassRecord*>(code + start);
     const auto loads = after<Walk>(pass), stores = after<Walk>(code + start, pass->stores_at);
-    const unsigned tiles = unsigned(loads->runs) / gridDim.x;
+    const unsigned first = blockIdx.x * unsigned(tiles_each), last = min(first + unsigned(tiles_each), unsigned(loads->runs));
     const bool moves = threadIdx.x >> loads->thread_bits == 0;
     for (unsigned member = blockIdx.y; member < members; member += gridDim.y) {
         const Complex* source = tables.at(pass->source, member);
         Complex* target = tables.at(pass->target, member);
         const REAL scale = pass->rescales ? tables.inverse_scale(pass->source, member) : REAL(1);
-        Cursor load(loads, Word(blockIdx.x) * tiles), store(stores, Word(blockIdx.x) * tiles);
+        Cursor load(loads, first), store(stores, first);
         unsigned largest = 0;
-        for (unsigned index = 0; index < tiles; ++index) {
-            if (index) load.enter(index), store.enter(index);
+        for (unsigned index = first; index < last; ++index) {
+            if (index != first) load.enter(index), store.enter(index);
             if (moves) load_tile(load, source, scale);
             __syncthreads();  // the tile is loaded
             transform(after<Round>(code + start, pass->rounds_at), int(pass->rounds));

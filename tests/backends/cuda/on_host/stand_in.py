@@ -37,7 +37,7 @@ class Launched(NamedTuple):
     name: str
     traffic: host.Traffic | None
     widths: tuple[int, ...]
-    grid: tuple[int, int]
+    threads: int  # in all its blocks
     words: list[int]
 
 
@@ -215,7 +215,7 @@ def _offer_kernels(cupy, machine, edit, seeds):
             def run():
                 how = grid, threads, shared_mem, next(seeds), plain
                 traffic = host.launch(self._built, mode, self._number, *how) if self._built else None
-                return Launched(self._name, traffic, widths, grid, words)
+                return Launched(self._name, traffic, widths, grid[0] * grid[1] * threads, words)
 
             if machine.current.captured is None:
                 machine.log.append(run())
