@@ -13,11 +13,11 @@ ENTRYPOINT ["gpurw"]
 CMD ["--help"]
 
 FROM base AS cpu
-USER gpurw
+USER 1000
 
 # NVRTC and cuBLAS come as wheels, and the NVIDIA Container Toolkit supplies the driver. Use cuda12 for an older one.
 FROM base AS cuda
 ARG CUDA=cuda13
 RUN pip install --no-cache-dir "/source[${CUDA}]"
 ENV NVIDIA_VISIBLE_DEVICES=all NVIDIA_DRIVER_CAPABILITIES=compute,utility
-USER gpurw
+USER 1000

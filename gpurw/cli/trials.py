@@ -1,4 +1,4 @@
-"""Whole circuits on a GPU, for `gpurw doctor --report`: each kind of query against NumPy, and times beside cuQuantum."""
+"""Whole circuits on a GPU, for `gpurw doctor --report`: each query against NumPy, and times beside cuQuantum."""
 
 import importlib.util
 import time
@@ -115,12 +115,13 @@ def _own(**options: Any) -> Callable[..., Callable[[], Any]]:
 
 
 def _cuquantum(circuit: QuantumCircuit, device: int | None) -> Callable[[], Any]:
+    import cupy
     from cuquantum.tensornet import CircuitToEinsum, Network
 
-    options = {"device_id": device or 0}
-    converter = CircuitToEinsum(circuit, dtype="complex128", backend="cupy", options=options)
-    expression, operands = converter.amplitude("0" * circuit.num_qubits)
-    network = Network(expression, *operands, options=options)
+    with cupy.cuda.Device(device):  # A network runs where its operands are.
+        converter = CircuitToEinsum(circuit, dtype="complex128", backend="cupy")
+        expression, operands = converter.amplitude("0" * circuit.num_qubits)
+    network = Network(expression, *operands)
     network.contract_path(optimize={"samples": 16})
     network.autotune()
     return network.contract

@@ -3,7 +3,9 @@
 // By default each CUDA thread is a fibre, which is quick and repeatable, and blocks run in a shuffled order. With
 // SANITIZED each is a thread of the system, a barrier is a real barrier, and several blocks run side by side. That
 // program reads a launch from standard input, so that it can run under AddressSanitizer or ThreadSanitizer.
+#undef _FORTIFY_SOURCE  // It forbids a jump to another stack.
 #include <pthread.h>
+#include <setjmp.h>
 #include <ucontext.h>
 
 #include <algorithm>
@@ -43,7 +45,11 @@ struct Barrier {
 };
 #else
 #define PER_THREAD
-static ucontext_t scheduler, fibres[MOST_THREADS];
+// Unlike swapcontext, these jumps make no system call.
+static jmp_buf scheduler, fibres[MOST_THREADS];
+__attribute__((noinline)) static void pass_on(jmp_buf from, jmp_buf to) {
+    if (!_setjmp(from)) _longjmp(to, 1);
+}
 static unsigned running;
 static bool progressed;
 struct Barrier {
@@ -56,7 +62,7 @@ struct Barrier {
             arrived = 0, ++round;
             if (on_barrier && count == blockDim.x) on_barrier();
         }
-        while (round == mine) swapcontext(&fibres[running], &scheduler);
+        while (round == mine) pass_on(fibres[running], scheduler);
     }
 };
 #endif
@@ -185,9 +191,26 @@ extern "C" {
 alignas(128) char the_shared_memory[MOST_SHARED_BYTES];
 }
 
+static void run_blocks() {
+    for (;;) {
+        pass_on(fibres[running], scheduler);
+        call_among(KERNELS);
+        finished[running] = progressed = true;
+    }
+}
+
+static void start_fibre(unsigned thread) {
+    static char stacks[MOST_THREADS][1 << 15];
+    static ucontext_t context;
+    getcontext(&context);
+    context.uc_stack = {stacks[thread], 0, sizeof stacks[thread]};
+    makecontext(&context, run_blocks, 0);
+    running = thread;
+    if (!_setjmp(scheduler)) setcontext(&context);
+}
+
 // Returns 0, or 1 if some threads wait at a barrier that the others never reach.
 extern "C" int launch(const Launch* launch) {
-    static char stacks[MOST_THREADS][1 << 15];
     static Block only;
     current = *launch, block = &only, shared_memory = reinterpret_cast<Complex(*)[]>(the_shared_memory);
     for (const Index index : blocks_of(current)) {
@@ -195,10 +218,7 @@ extern "C" int launch(const Launch* launch) {
         only.reset();
         memset(the_shared_memory, 0xff, current.shared_bytes);
         for (unsigned thread = 0; thread < blockDim.x; ++thread) {
-            getcontext(&fibres[thread]);
-            fibres[thread].uc_stack = {stacks[thread], 0, sizeof stacks[thread]};
-            fibres[thread].uc_link = &scheduler;
-            makecontext(&fibres[thread], [] { call_among(KERNELS), finished[running] = progressed = true; }, 0);
+            if (!finished[thread]) start_fibre(thread);  // It is new, or was left at a barrier.
             finished[thread] = false;
         }
         while (std::count(finished, finished + blockDim.x, false)) {
@@ -206,7 +226,7 @@ extern "C" int launch(const Launch* launch) {
             for (running = 0; running < blockDim.x; ++running) {
                 if (on_thread) on_thread(running);
                 threadIdx.x = running;
-                if (!finished[running]) swapcontext(&scheduler, &fibres[running]);
+                if (!finished[running]) pass_on(scheduler, fibres[running]);
             }
             if (!progressed) return 1;
         }
