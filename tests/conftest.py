@@ -8,6 +8,7 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 from gpurw.backends.registry import BACKENDS
 from gpurw.cli.main import main
+from gpurw.planning import plain_sweep
 from tests.backends.cuda.on_host import stand_in
 
 SLOW_TO_START = [pytest.param(name, marks=pytest.mark.slow) for name in ("jax", "cupy-on-host")]
@@ -21,6 +22,12 @@ def backend(request):
     elif request.param == "cupy-on-gpu" and not BACKENDS["cupy"].is_usable():
         pytest.skip("no GPU")
     return request.param.partition("-")[0]
+
+
+@pytest.fixture(autouse=True)
+def no_plain_sweeps(monkeypatch):
+    """Small circuits are here to test the plans. The modules that test the sweep override this."""
+    monkeypatch.setattr(plain_sweep, "MOST_WIRES", 0)
 
 
 @pytest.fixture

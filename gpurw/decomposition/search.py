@@ -46,6 +46,7 @@ class Effort(NamedTuple):
     report: Callable[[float, float], None] | None = None  # told the seconds spent and those expected
     steady: bool = False  # whether the best tree alone goes on, as suits thousands of leaves with one good start
     stops_early: bool = True  # whether steady rounds end once two of them have gained less than one takes
+    rival_seconds: float = math.inf  # what the work would take with no tree
 
 
 def greedy_tree(skeleton: Skeleton, strategy: str) -> Tree:
@@ -106,6 +107,7 @@ class Search:
         # What each merge costs regardless of its size is not the search's to save.
         predicted = self.predicted()
         avoidable = predicted - 2e-9 * self.costs.step * self.skeleton.leaves * self.effort.evaluations
+        avoidable = min(avoidable, self.effort.rival_seconds)
         if avoidable > _OUT_OF_REACH:
             return _SEARCH_OUT_OF_REACH
         saved = self._history[-3] - predicted if len(self._history) >= 3 else math.inf

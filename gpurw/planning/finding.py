@@ -128,4 +128,5 @@ def _effort(options: Options, site: Site, evaluations: float, progress: Progress
         partial(site.run_all, options),
         report,
         stops_early=options.search_time is None,
+        rival_seconds=options.rival_seconds,
     )

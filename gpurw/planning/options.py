@@ -58,6 +58,7 @@ class Options:
     client: Any = None
     checkpoint: str | os.PathLike[str] | None = None
     first_search: bool = False  # search as the first release did, since its checkpoints hold no plan
+    rival_seconds: float = math.inf  # of another way to the same result, beyond which a search saves nothing
 
     def updated(self, given: Any, allowed: Any = PlanOptions) -> "Options":
         """With the `given` values, which may be those that the TypedDict `allowed` lists. None changes nothing."""

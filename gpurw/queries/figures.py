@@ -58,11 +58,14 @@ class Figures:
     @property
     def predicted_seconds(self) -> float:
         """For one amplitude: on this machine's CPU, whose speed is measured once, or by a GPU's attributes."""
-        contraction, options = self._network.contraction, self._settled()
-        seconds = contraction.seconds(options) + allocation_seconds(contraction.cuts, options.costs())
+        seconds, options = self._nominal_seconds(), self._settled()
         if options.client is not None:
             return seconds
         return options.backend.measured_seconds(seconds, self.width, options.setup())
+
+    def _nominal_seconds(self) -> float:
+        contraction, options = self._network.contraction, self._settled()
+        return contraction.seconds(options) + allocation_seconds(contraction.cuts, options.costs())
 
     @property
     def slicing_overhead(self) -> float:

@@ -15,6 +15,7 @@ from gpurw.inputs.bitstrings import OPEN, bit_array, split_open, with_stars_fill
 from gpurw.inputs.load import load
 from gpurw.inputs.parameters import array_module, bound, parameter_array, require_untraced
 from gpurw.planning.options import Options, PlanOptions, RunOptions, require_choice, require_count
+from gpurw.planning.plain_sweep import PlainSweep
 from gpurw.queries.figures import Figures, FilePath
 from gpurw.running import results
 from gpurw.running.checkpoint import is_of_format_1
@@ -199,5 +200,13 @@ def amplitude(
     row = bit_array("0" * source.qubits if bits is None else bits, source.qubits, bit_order)
     if row.ndim != 1 or OPEN in row:
         raise InputError("amplitude() gives one number; for batches and '*' use gpurw.plan(circuit).amplitudes(...)")
-    (scaled,) = plan_source(source, settings, 1, row)._stream(row, None, bit_order, settings)
+    sweep = PlainSweep.of(source, row.tolist(), settings)
+    if sweep and sweep.beats_any_plan:
+        if value := sweep.amplitude():
+            return value
+        sweep = None
+    made = plan_source(source, replace(settings, rival_seconds=sweep.seconds) if sweep else settings, 1, row)
+    if sweep and sweep.seconds < made._nominal_seconds() and (value := sweep.amplitude()):
+        return value
+    (scaled,) = made._stream(row, None, bit_order, settings)
     return complex(results.amplitudes(np, scaled)[0, 0] + 0.0)

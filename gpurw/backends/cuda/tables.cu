@@ -228,17 +228,16 @@ tile_pass(Complex* entries, const Word* code, const TableRow* directory, int* sc
     const bool moves = threadIdx.x >> loads->thread_bits == 0;
     for (unsigned member = blockIdx.y; member < members; member += gridDim.y) {
         const Complex* source = tables.at(pass->source, member);
-        Complex* target = tables.at(pass->target, member);
         const REAL scale = pass->rescales ? tables.inverse_scale(pass->source, member) : REAL(1);
         Cursor load(loads, first), store(stores, first);
         unsigned largest = 0;
-        for (unsigned index = first; index < last; ++index) {
-            if (index != first) load.enter(index), store.enter(index);
+        for (unsigned index = first;; load.enter(index), store.enter(index)) {
             if (moves) load_tile(load, source, scale);
             __syncthreads();  // the tile is loaded
             transform(after<Round>(code + start, pass->rounds_at), int(pass->rounds));
-            if (moves) largest = store_tile(store, target, largest);
+            if (moves) largest = store_tile(store, tables.at(pass->target, member), largest);
             __syncthreads();  // the tile may be overwritten
+            if (++index == last) break;
         }
         if (pass->measures) tables.record_scale(pass->target, member, largest);
     }

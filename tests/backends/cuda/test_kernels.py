@@ -91,7 +91,7 @@ def test_a_race_between_blocks_is_seen_when_they_run_side_by_side(few_blocks):
 def test_a_reliance_on_the_order_of_blocks_is_seen_when_they_are_shuffled(compiler):
     right = "        Cursor load(loads"
     clearing = "if (!blockIdx.x && !threadIdx.x) for (Word i = 0; i < loads->runs * loads->steps * blockDim.x; ++i)"
-    wrong = f"{clearing} target[i] = {{0, 0}};\n{right}"
+    wrong = f"{clearing} tables.at(pass->target, member)[i] = {{0, 0}};\n{right}"
     builder = probes.RandomProgram(np.random.default_rng(0), 16)
     builder.frame_change(builder.table(15), 3)
     with edited(right, wrong, shuffled=False):
