@@ -128,7 +128,7 @@ def _circuit_rows(run: Run, projections: list[dict[str, Any]]) -> Iterator[dict[
     case = run.case("ibm_nq70_fstate", "gnp_54_50", "gnp_40_50")
     for precision in DTYPES:
         with stand_in.installed(mode="traffic") as cupy:
-            plan = gpurw.plan(case.qasm, backend="cupy", precision=precision, search_time=0.05 if run.quick else 5)
+            plan = gpurw.plan(case.qasm, backend="cupy", precision=precision, search_work=0.05 if run.quick else 5)
             value = plan.amplitudes(case.bits)
             contraction, options, _ = plan._network.settle(plan._options)
         expected = plan.amplitudes(case.bits, backend="numpy", precision="double")
@@ -145,7 +145,7 @@ def _host_rows(run: Run) -> Iterator[dict[str, Any]]:
     cases += [] if run.quick else [run.case("qaoa_n40_p2", "qaoa_40_2"), run.case("grcs_5x5_d25", "grid_5_25")]
     for case in cases:
         with stand_in.installed(mode="idle", memory=80 << 30) as cupy:
-            plan = gpurw.plan(case.qasm, backend="cupy", evaluations=100_000, search_time=0.05 if run.quick else 2)
+            plan = gpurw.plan(case.qasm, backend="cupy", evaluations=100_000, search_work=0.05 if run.quick else 2)
             for members in (10_000, 100_000):
                 yield {"circuit": case.name, "bitstrings": members, **_host_figures(plan, members, cupy.log)}
 

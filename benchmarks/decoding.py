@@ -79,7 +79,7 @@ def _cost_row(distance: int, count: int) -> dict[str, Any]:
 
 def benchmark(run: Run) -> None:
     warm = surface_code(3, 2)
-    gpurw.plan_detectors(warm, search_time=0.01).decode(warm.compile_detector_sampler().sample(20_000))
+    gpurw.plan_detectors(warm, search_work=0.01).decode(warm.compile_detector_sampler().sample(20_000))
     for rounds in (2,) if run.quick else (3, 25):
         count = 1000 if run.quick else 1_000_000
         run.table(f"{count:,} shots of distance 3 and {rounds} rounds", _rows(run, rounds, count))

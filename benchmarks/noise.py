@@ -104,7 +104,7 @@ def memory_cost(rounds: int) -> tuple[float, int]:
 
 def _warm_up() -> None:
     gpurw.logical_error(memory(2))
-    gpurw.logical_error(memory(4), search_time=0.01)
+    gpurw.logical_error(memory(4), search_work=0.01)
 
 
 def _rounds_row(run: Run, rounds: int) -> dict[str, Any]:

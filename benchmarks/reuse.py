@@ -42,7 +42,7 @@ def _batch(run: Run) -> Iterator[dict[str, Any]]:
 def _further_bitstrings(run: Run, case: Case) -> Iterator[dict[str, Any]]:
     bits, shrink = random_bits(2 if run.quick else 8, len(case.bits)), 8 if run.quick else 1
     for precision, dtype in (("double", np.complex128), ("single", np.complex64)):
-        plan = gpurw.plan(case.qasm, precision=precision, backend="numpy", search_time=0 if run.quick else None)
+        plan = gpurw.plan(case.qasm, precision=precision, backend="numpy", search_work=0 if run.quick else None)
         first = timed(functools.partial(plan.amplitudes, bits[:1]), 2)[1]
         each = (timed(functools.partial(plan.amplitudes, bits))[1] - first) / (len(bits) - 1)
         left, right = (np.ones((64, 512 // shrink, columns // shrink), dtype) for columns in (512, 256))

@@ -23,7 +23,7 @@ def _row(run: Run, case: Case, baseline: float | None) -> dict[str, Any]:
     source = load(case.qasm)
     bits, options = (
         bit_array(case.bits, source.qubits),
-        Options(search_time=0.05 if run.quick else 10, backend=BACKENDS["numpy"]),
+        Options(search_time=0.05 if run.quick else 10, by_clock=True, backend=BACKENDS["numpy"]),
     )
     plan, searched = timed(functools.partial(plan_source, source, options, 1, bits))
     predicted, measured = plan.predicted_seconds, None
@@ -57,7 +57,7 @@ def _summary(rows: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
 
 
 def benchmark(run: Run) -> None:
-    gpurw.amplitude(circuits.named("gnp_44_50"))
+    gpurw.amplitude(circuits.named("gnp_44_50"), search_time=0.5)
     baseline = run.baseline("trial_log2_multiplications")
     cases = run.cases(to_contract=False)
     rows = run.table("Plans with a search time of 10 s", (_row(run, case, baseline.get(case.name)) for case in cases))

@@ -145,7 +145,8 @@ def _add_common(parser: argparse.ArgumentParser) -> None:
     add("--initial-state", metavar="S", help="one of 0 1 + - r l T, for all qubits or for each, qubit 0 leftmost")
     add = parser.add_argument_group("search").add_argument
     add("--strategy", metavar="NAME", help="auto (the default), rw-flow, rw-greedy-linear or rw-greedy-b2t")
-    add("--search-time", type=float, metavar="SECONDS", help="how long to anneal (default: as long as pays)")
+    add("--search-time", type=float, metavar="SECONDS", help="how long to search (default: as long as pays)")
+    add("--search-work", type=float, metavar="SECONDS", help="the same, counted in operations, so that it repeats")
     add("--restarts", type=int, metavar="N", help="annealing runs side by side (default: 2)")
     add(
         "--seed",

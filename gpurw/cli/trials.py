@@ -52,8 +52,8 @@ def _bits(count: int, qubits: int) -> Any:
 
 def _queries() -> dict[str, Callable[..., Any]]:
     members = GPU.lanes.fewest_members
-    small = plan(_grid(2, 10, free=True), backend=CPU.name, evaluations=1 << 20, search_time=0.01)
-    dense = plan(_dense_graph_state(_SLICED_QUBITS), backend=CPU.name, search_time=0.02)
+    small = plan(_grid(2, 10, free=True), backend=CPU.name, evaluations=1 << 20, search_work=0.01)
+    dense = plan(_dense_graph_state(_SLICED_QUBITS), backend=CPU.name, search_work=0.02)
     bits, angles = _bits(members, 4), np.random.default_rng(0).normal(size=(members, len(small.parameters)))
     return {
         "amplitudes": lambda **how: dense.amplitudes(_bits(2, dense.qubits), **how),

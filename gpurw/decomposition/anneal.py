@@ -8,11 +8,12 @@ is, and this crosses such a plateau in a number of moves that is its length, whe
 """
 
 import math
+import time
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpurw.decomposition.cost import PRODUCT, Costs, best_merge
+from gpurw.decomposition.cost import PRODUCT, Costs, best_merge, counted_times
 from gpurw.decomposition.cuts import MAX_RANK, Cuts, Words, count_bell_pairs
 from gpurw.decomposition.tree import Tree, sorted_tree
 from gpurw.gf2.words import count_ones, helper, kernel, lowest_one
@@ -23,16 +24,33 @@ _WORK_A_SECOND = 4.5e8
 """In the units that `_try_rotation` returns, on one core of a server of about 2022."""
 _TURN_ASIDE = 50
 """How often in 256 a sinking subtree takes the narrower branch."""
+_LEGS, _LONGEST_LEG = 8, 0.25
+"""A run by the clock goes in legs, each as much work as the last one shows there is time for."""
 
 
-def anneal(cuts: Cuts, costs: Costs, seconds: float, betas: tuple[float, float], seed: int) -> Tree:
+def anneal(
+    cuts: Cuts, costs: Costs, seconds: float, betas: tuple[float, float], seed: int, by_clock: bool = False
+) -> Tree:
     """The cheapest tree met while the inverse temperature rises through `betas`.
 
-    `seconds` is turned into a count of elementary operations, so the result depends on the arguments alone.
+    Unless `by_clock`, `seconds` is turned into a count of operations, so the result depends on the arguments alone.
     """
-    state = cuts.tree.copy(), cuts.ranks.copy(), *cuts.with_room(), cuts.plain.copy(), cuts.varies.copy()
-    best = _anneal(*state, cuts.bell_pairs, costs.for_tree(cuts), seconds * _WORK_A_SECOND, betas[0], betas[1], seed)
-    return sorted_tree(best, 2 * len(best))
+    start, leaves, costs = time.monotonic(), len(cuts.tree) + 1, costs.for_tree(cuts)
+    parent, times, best = np.zeros(2 * leaves, np.int64), np.zeros(2 * leaves), cuts.tree.copy()
+    parent[cuts.tree] = np.arange(leaves, 2 * leaves - 1)[:, None]
+    times[leaves:-1] = counted_times(cuts, costs)
+    matrices = cuts.ranks.copy(), *cuts.with_room(), cuts.plain.copy(), cuts.varies.copy()
+    state = cuts.tree.copy(), parent, *matrices, times, costs, best
+    if not by_clock:
+        _anneal(*state, math.inf, seconds * _WORK_A_SECOND, *betas, seed)
+        return sorted_tree(best, 2 * leaves - 2)
+    least, rate = math.inf, _WORK_A_SECOND / 2
+    while (begun := time.monotonic() - start) < seconds and leaves > 2:
+        length = min(seconds / _LEGS, _LONGEST_LEG, seconds - begun)
+        first, last = (betas[0] * (betas[1] / betas[0]) ** (at / seconds) for at in (begun, begun + length))
+        least, seed = _anneal(*state, least, length * rate, first, last, seed), seed + 1
+        rate *= min(2.0, length / max(time.monotonic() - start - begun, 1e-9))
+    return sorted_tree(best, 2 * leaves - 2)
 
 
 @helper
@@ -45,27 +63,23 @@ def _next_random(state: int) -> int:
 
 @kernel
 def _anneal(
-    tree: Words, ranks: Words, up: Words, across: Words, plain: Words, varies: Words, bell_pairs: Words,
-    costs: Costs, budget: float, first_beta: float, last_beta: float, seed: int,
-) -> Words:  # fmt: skip
+    tree: Words, parent: Words, ranks: Words, up: Words, across: Words, plain: Words, varies: Words, times: Floats,
+    costs: Costs, best: Words, best_total: float, budget: float, first_beta: float, last_beta: float, seed: int,
+) -> float:  # fmt: skip
+    """Keeps the cheapest tree in `best`, and returns its time."""
     leaves = len(tree) + 1
-    parent, times = np.zeros(2 * leaves, np.int64), np.zeros(2 * leaves, np.float64)
-    for i in range(leaves - 1):
-        left, right = tree[i, 0], tree[i, 1]
-        parent[left] = parent[right] = leaves + i
-        times[leaves + i] = best_merge(ranks[left], ranks[right], ranks[leaves + i], bell_pairs[i], costs)[0]
-        times[leaves + i] *= 1.0 if varies[leaves + i] else costs.constant_share
-    best, best_total = tree.copy(), np.inf
     scratch = np.zeros((14, 2 * MAX_RANK), np.int64)
     random, work = seed * 2 + 0x1E3779B97F4A7C15, 0.0
     while True:
         total = 0.0
-        for time in times:
-            total += time
+        for own in times:
+            total += own
         if total < best_total:
-            best, best_total = tree.copy(), total
+            best_total = total
+            for i in range(leaves - 1):
+                best[i, 0], best[i, 1] = tree[i, 0], tree[i, 1]
         if work >= budget or leaves < 3:
-            return best
+            return best_total
         beta = first_beta * math.exp(math.log(last_beta / first_beta) * work / budget)
         end = min(work + 400.0 * leaves, budget)
         while work < end:

@@ -75,11 +75,16 @@ def merges(cuts: Cuts, costs: Costs) -> tuple[NDArray[np.float64], NDArray[np.in
     return times, ways
 
 
-def seconds(cuts: Cuts, costs: Costs) -> float:
+def counted_times(cuts: Cuts, costs: Costs) -> NDArray[np.float64]:
+    """The nanoseconds that each merge adds to one evaluation."""
     times = merges(cuts, costs)[0]
     if costs.constant_share != 1:
         times[cuts.varies[len(times) + 1 :] == 0] *= costs.constant_share
-    return float(times.sum()) * 1e-9
+    return times
+
+
+def seconds(cuts: Cuts, costs: Costs) -> float:
+    return float(counted_times(cuts, costs).sum()) * 1e-9
 
 
 def allocation_seconds(cuts: Cuts, costs: Costs) -> float:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -9,8 +10,10 @@ import numpy as np
 
 from gpurw.decomposition import greedy, sweeps
 from gpurw.decomposition.anneal import anneal
-from gpurw.decomposition.cost import Costs, allocation_seconds, seconds
+from gpurw.decomposition.cost import Costs, allocation_seconds, counted_times, seconds
 from gpurw.decomposition.cuts import MAX_RANK, Cuts, cuts_of, measure
+from gpurw.decomposition.dissection import dissected
+from gpurw.decomposition.recombine import recombined
 from gpurw.decomposition.tree import Skeleton, Tree, linear_tree
 from gpurw.diagram.diagram import Diagram
 
@@ -33,10 +36,13 @@ _GREEDY_SHARE = 0.5
 """Of the predicted time. On a long memory the greedy start is 25 times as cheap as the sweep in time."""
 _PRESSED_WIDTH, _PRESSURE = 20, 3
 """Past this width, a steady round also pays for each of the top few ranks. These were tried on cultivation."""
+_FRESH_SHARE, _FRESH_EXCESS = 3, 14
+"""One entrant in so many of a tournament is a fresh start, if at most this much wider than the best tree. On grids,
+starts that were 14 wider annealed to as good a tree as any, and on multipliers to one that was four times as cheap."""
 
 
 class Effort(NamedTuple):
-    """How hard to search. Times are converted to counts of operations, so the plan depends on no clock."""
+    """How hard to search. Unless it is `by_clock`, times are counts of operations, so the plan is always the same."""
 
     seed: int = 0
     seconds: float | None = None  # None: as long as pays
@@ -47,6 +53,9 @@ class Effort(NamedTuple):
     steady: bool = False  # whether the best tree alone goes on, as suits thousands of leaves with one good start
     stops_early: bool = True  # whether steady rounds end once two of them have gained less than one takes
     rival_seconds: float = math.inf  # what the work would take with no tree
+    by_clock: bool = False
+    at_once: int = 1  # how many runs `run_all` makes at a time
+    as_first_released: bool = False  # with no fresh starts in a tournament, and no recombining
 
 
 def greedy_tree(skeleton: Skeleton, strategy: str) -> Tree:
@@ -56,6 +65,19 @@ def greedy_tree(skeleton: Skeleton, strategy: str) -> Tree:
 
 def _restart(skeleton: Skeleton, tree: Tree, *arguments: Any) -> Tree:
     return anneal(cuts_of(skeleton, tree), *arguments)
+
+
+@functools.cache
+def compile_kernels() -> None:
+    """So that a first run does not spend its seconds on that."""
+    triangle = np.array([0, 2, 4, 6]), np.array([1, 2, 0, 2, 0, 1])
+    skeleton, costs = (
+        Skeleton(3, 0, *triangle, np.arange(3), np.arange(0), np.arange(3)),
+        Costs(1.0, 1.0, 1.0, 1.0, 1.0, 1.0, 1.0),
+    )
+    for strategy in STRATEGIES[-2:]:
+        cuts = cuts_of(skeleton, greedy_tree(skeleton, strategy))
+    recombined([anneal(cuts, costs, 0.0, _BETAS, 0)], [counted_times(cuts, costs)])
 
 
 class _Rated(NamedTuple):
@@ -73,13 +95,17 @@ class Search:
     def __init__(self, diagram: Diagram, couplings: sweeps.Couplings, costs: Costs, effort: Effort) -> None:
         self.skeleton = Skeleton.of(diagram)
         self.costs, self.effort = costs, effort
-        self.spent = 0.0
+        self._counted, self._began = 0.0, time.monotonic()
         self._places = np.resize(np.append(diagram.places[: diagram.leaves], 0), self.skeleton.leaves)
         self._couplings = couplings
         self._rng = np.random.default_rng(effort.seed)
         self._starts: list[_Rated] = []
         self._found: list[_Rated] = []
         self._history: list[float] = []  # the predicted time before each round
+
+    @property
+    def spent(self) -> float:
+        return time.monotonic() - self._began if self.effort.by_clock else self._counted
 
     def _rated(self, cuts: Cuts) -> _Rated:
         return _Rated(seconds(cuts, self.costs) * self.effort.evaluations + allocation_seconds(cuts, self.costs), cuts)
@@ -137,7 +163,10 @@ class Search:
 
     def _offer_starts(self, orders: list[Tree], allowance: float, share: float) -> None:
         """All may take `allowance` seconds, and each the budget or a `share` of the predicted time."""
+        end = self.spent + allowance
         for cost, make in self._start_makers(orders):
+            if self.spent + cost > end:
+                continue
             if cost < min(allowance, max(self.budget(), share * self.predicted())):
                 self.offer(make())
                 allowance -= cost
@@ -147,9 +176,7 @@ class Search:
         if self.budget() <= 0 and self.effort.seconds is None:
             return
         skeleton, leaves, plain = self.skeleton, self.skeleton.leaves, orders[::-1]
-        measuring = 2e-4 + 2e-6 * leaves + 1e-7 * len(skeleton.neighbours)
-        linear = measuring + 2e-9 * leaves**2
-        bottom_to_top = measuring + 2e-8 * leaves**2 + 6e-13 * leaves * len(skeleton.neighbours) ** 2
+        measuring, linear, bottom_to_top = _start_seconds(skeleton)
 
         def greedy_ones(order: Tree, penalty: float) -> Iterator[tuple[float, Callable[[], Tree]]]:
             if leaves <= _MOST_LEAVES_FOR_GREEDY:
@@ -202,7 +229,8 @@ class Search:
         while stages < 6 and left / (stages + 1) / 2**stages >= heat:
             stages += 1
         pool, count = self._found[:2] + self._usable_starts(), self.effort.restarts << (stages - 1)
-        entrants = (pool[: max(2, count * 2 // 3)] * count)[:count]
+        fresh = [] if self.effort.as_first_released else self._fresh_starts(count // _FRESH_SHARE, left / 16)
+        entrants = (pool[: max(2, count * 2 // 3)] * count)[: count - len(fresh)] + fresh
         for stage in range(stages, 0, -1):
             left = min(self.budget(), until) - self.spent
             if left <= 0:
@@ -210,10 +238,39 @@ class Search:
             results = self._round(entrants, left / stage * self.effort.restarts / len(entrants))
             kept = [min(pair, key=lambda rated: rated.seconds) for pair in zip(entrants, results, strict=True)]
             # The best goes on twice.
-            entrants = _cheapest(kept + _cheapest(kept, 1), len(entrants) // 2)
+            entrants = _cheapest(
+                kept + _cheapest(kept + self._found * (not self.effort.as_first_released), 1), len(entrants) // 2
+            )
+
+    def _fresh_starts(self, count: int, allowance: float) -> list[_Rated]:
+        """From dissections and from greedy joins in a random order. A kind that twice comes out too wide is dropped."""
+        skeleton, rng, (measuring, _, joining) = self.skeleton, self._rng, _start_seconds(self.skeleton)
+        kinds = [(8 * measuring, lambda: dissected(skeleton, rng))] * 2
+        kinds[1:1] = [(joining, lambda: greedy.greedy_bottom_to_top(skeleton, rng.permutation(skeleton.leaves)))] * 2
+        found, end = list[_Rated](), self.spent + allowance
+        while kinds and len(found) < count:
+            cost, make = kinds.pop(0)
+            if self.spent + cost < end:
+                self._counted += cost
+                if cuts := measure(skeleton, make(), min(self.best.width + _FRESH_EXCESS, MAX_RANK - 1)):
+                    found.append(self._rated(cuts))
+                    kinds.append((cost, make))
+        return found
+
+    def _recombined(self, trees: list[_Rated]) -> list[_Rated]:
+        if self.effort.as_first_released:
+            return []
+        times = [counted_times(cuts, self.costs) for _, cuts in trees]
+        mixed = self._rated(cuts_of(self.skeleton, recombined([cuts.tree for _, cuts in trees], times)))
+        return [mixed] if mixed.seconds < (1 - 1e-9) * min(rated.seconds for rated in trees) else []
 
     def _round(self, entrants: list[_Rated], length: float) -> list[_Rated]:
-        runs = []
+        """Each run is of `length` where `restarts` of them go at a time."""
+        runs, effort, whole = [], self.effort, length * len(entrants) / self.effort.restarts
+        is_long = length > 2e-3  # Handing over shorter runs, or recombining them, takes longer than they do.
+        run_all = effort.run_all if is_long else None
+        if effort.by_clock:
+            length = whole / math.ceil(len(entrants) / (effort.at_once if run_all else 1))
         for i, (total, cuts) in enumerate(entrants):
             costs = self.costs
             # A rotation sees no peak memory. Where that matters, every other run presses for a narrower tree.
@@ -221,15 +278,24 @@ class Search:
                 costs = costs._replace(rank_cap=min(costs.rank_cap, float(cuts.width - _PRESSURE)))
             elif i % 2 and allocation_seconds(cuts, costs) > total / 4 and cuts.width <= costs.rank_cap:
                 costs = costs._replace(rank_cap=cuts.width - 1.0)
-            runs.append((self.skeleton, cuts.tree, costs, length, _BETAS, int(self._rng.integers(1 << 60))))
-        run_all = self.effort.run_all if length > 2e-3 else None  # Handing over shorter runs takes longer than they do.
+            runs.append(
+                (self.skeleton, cuts.tree, costs, length, _BETAS, int(self._rng.integers(1 << 60)), effort.by_clock)
+            )
         results = [self._rated(cuts_of(self.skeleton, tree)) for tree in (run_all or _one_by_one)(_restart, runs)]
         self._history.append(self.predicted())
-        self._found = _cheapest(self._found + results, 2)
-        self.spent += length * len(entrants) / self.effort.restarts
+        mixed = self._recombined(self._found + results) if is_long else []
+        self._found = _cheapest(self._found + results + mixed, 2)
+        self._counted += whole
         if self.effort.report:
             self.effort.report(self.spent, self.budget())
         return results
+
+
+def _start_seconds(skeleton: Skeleton) -> tuple[float, float, float]:
+    """Of measuring a tree, and with that of the two greedy starts."""
+    leaves, ends = skeleton.leaves, len(skeleton.neighbours)
+    measuring = 2e-4 + 2e-6 * leaves + 1e-7 * ends
+    return measuring, measuring + 2e-9 * leaves**2, measuring + 2e-8 * leaves**2 + 6e-13 * leaves * ends**2
 
 
 def _one_by_one(function: Callable[..., Any], runs: Sequence[tuple[Any, ...]]) -> list[Any]:

@@ -4,7 +4,6 @@ import cmath
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from fractions import Fraction
 from functools import lru_cache
 from typing import Any, TypeAlias
 
@@ -15,6 +14,7 @@ from gpurw.errors import InputError
 TICKS_PER_TURN = 1 << 24
 QUARTER = TICKS_PER_TURN // 4
 _TICK = 2 * math.pi / TICKS_PER_TURN
+_LEAST_FLOAT_BITS = 1074
 _ROOT_HALF = math.sqrt(0.5)
 POWERS_OF_I = (1 + 0j, 1j, -1 + 0j, complex(0, -1))
 EIGHTH_ROOTS = tuple(root * unit for unit in POWERS_OF_I for root in (1, complex(_ROOT_HALF, _ROOT_HALF)))
@@ -52,14 +52,15 @@ class AngleSum:
 
     def __init__(self, angle: float = 0.0) -> None:
         self._ticks = 0
-        self._rest: Fraction | int = 0
+        self._rest = 0  # in units of the least float
         self.add(angle)
 
     def add(self, angle: float) -> None:
         ticks, rest = split(angle)
         self._ticks += ticks
         if rest:
-            self._rest += Fraction(rest)
+            numerator, power_of_two = rest.as_integer_ratio()
+            self._rest += numerator << _LEAST_FLOAT_BITS + 1 - power_of_two.bit_length()
 
     def negate(self) -> None:
         self._ticks, self._rest = -self._ticks, -self._rest
@@ -67,7 +68,7 @@ class AngleSum:
     def value(self) -> float:
         """The sum, less whole periods of a rotation, which are 4 pi."""
         ticks = (self._ticks + TICKS_PER_TURN) % (2 * TICKS_PER_TURN) - TICKS_PER_TURN
-        return ticks * _TICK + float(self._rest)
+        return ticks * _TICK + self._rest / (1 << _LEAST_FLOAT_BITS)
 
 
 Atom: TypeAlias = int | tuple[Any, ...]

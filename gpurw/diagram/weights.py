@@ -97,7 +97,12 @@ def literal(first: complex, second: complex) -> Weight:
 
 def _residue(number: float, modulus: int) -> int:
     numerator, denominator = number.as_integer_ratio()
-    return numerator * pow(denominator, -1, modulus) % modulus
+    return numerator * _inverse(denominator, modulus) % modulus
+
+
+@lru_cache(maxsize=4096)
+def _inverse(power_of_two: int, modulus: int) -> int:
+    return pow(power_of_two, -1, modulus)
 
 
 def fold(first: Weight, second: Weight, rule: Rule) -> Weight:

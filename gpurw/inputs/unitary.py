@@ -57,6 +57,9 @@ class UnitaryEmitter:
             self.quarter(qubits[0], turns)
         elif len(qubits) == 2 and turns is not None and turns % 4 == 2:
             self.cz(*qubits)
+        elif angle and len(qubits) == 1:
+            self._phases.append(angle / 2)
+            self.gates.append((RZ, qubits, angle))
         elif angle:
             # The product of n bits is the alternating sum of their parities over 2^(n-1).
             part = angle / (1 << len(qubits))
@@ -68,7 +71,9 @@ class UnitaryEmitter:
         """exp(-i angle/2 Z...Z)."""
         if not qubits:
             self.phase((), angle * -0.5)
-        elif require_finite(angle):
+        elif require_finite(angle) and not self.controls:
+            self.gates.append((RZ, qubits, angle))
+        elif angle:
             part = angle / (1 << len(self.controls))
             for size in range(len(self.controls) + 1):
                 signed = -part if size & 1 else part

@@ -1,10 +1,11 @@
 """How a contraction is found, and fitted to a memory limit."""
 
+import time
 from functools import partial
 
 from gpurw._progress import Progress
-from gpurw.decomposition.cuts import MAX_RANK, cuts_of
-from gpurw.decomposition.search import Effort, Search, greedy_tree
+from gpurw.decomposition.cuts import MAX_RANK, Cuts, cuts_of
+from gpurw.decomposition.search import Effort, Search, compile_kernels, greedy_tree
 from gpurw.decomposition.slicing import slice_once
 from gpurw.decomposition.sweeps import Couplings
 from gpurw.decomposition.tree import Skeleton, Tree
@@ -16,6 +17,12 @@ from gpurw.planning.site import Site
 _FEWEST_FOR_A_BATCH = 256
 """Fewer evaluations than this are as likely to be asked for one at a time."""
 _LEAST_CONSTANT_SHARE = 1 / 64
+_SHARE_BEFORE_SLICING = 0.4
+"""Of a search time, for a tree that must then be sliced."""
+_SPARE_ROUNDS = 4
+"""By the clock, what is left is shared among the ranks still to go and this many: a slice seldom gains a whole rank."""
+_HOPELESS = 4 * MOST_SLICE_BITS
+"""Slices that would be needed at the rate of the best so far. Searching between them has never made up for so many."""
 
 
 def find_contraction(
@@ -27,7 +34,9 @@ def find_contraction(
         skeleton = Skeleton.of(diagram)
         tree = start if options.strategy == "rw-flow" and start is not None else greedy_tree(skeleton, options.strategy)
         return Contraction(diagram, cuts_of(skeleton, tree), evaluations)
-    with Progress("searching", options.progress) as progress:
+    if options.search_seconds:
+        compile_kernels()
+    with Progress("searching", options.progress, options.search_seconds) as progress:
         search = Search(
             diagram, couplings, options.costs(), _effort(options, site, evaluations, progress)._replace(steady=steady)
         )
@@ -40,8 +49,26 @@ def find_contraction(
             search.improve(until=likely.backend.pays_after_seconds / 4)
             search.use_costs(site.with_backend(options, search.predicted()).costs())
         _cost_as_a_batch(search, site.with_backend(options, search.predicted()))
+        if options.search_seconds:
+            search.improve(until=_SHARE_BEFORE_SLICING * options.search_seconds)
+            likely = site.with_backend(options, search.predicted())
+            if _is_for_slicing(search.best, _rank_cap(diagram, likely, site.memory_limit(likely))):
+                return Contraction(diagram, search.best, evaluations)
         search.improve()
     return Contraction(diagram, search.best, evaluations)
+
+
+def _rank_cap(diagram: Diagram, options: Options, limit: int) -> int:
+    room = limit - (RESULT_BYTES << diagram.open)
+    return (max(room, 0) // (2 * options.itemsize * options.backend.table_copies)).bit_length() - 1
+
+
+def _is_for_slicing(cuts: Cuts, cap: int) -> bool:
+    return not cuts.is_positive and cap < cuts.width < min(MAX_RANK, cap + MOST_SLICE_BITS)
+
+
+def _excess(cuts: Cuts, cap: int) -> int:
+    return int((cuts.ranks - cap).clip(0).sum())
 
 
 def _cost_as_a_batch(search: Search, options: Options) -> None:
@@ -71,9 +98,7 @@ def within_memory(
     if contraction.fits(options, limit):
         return contraction
     unsliced, evaluations = contraction.unsliced, contraction.evaluations
-    room = limit - (RESULT_BYTES << unsliced.diagram.open)
-    cap = (max(room, 0) // (2 * options.itemsize * options.backend.table_copies)).bit_length() - 1
-    width = unsliced.cuts.width
+    cap, width = _rank_cap(unsliced.diagram, options, limit), unsliced.cuts.width
     if unsliced.cuts.is_positive:  # A slice would bring signs.
         return None
     if cap < max(1, unsliced.diagram.open) or width >= min(MAX_RANK, cap + MOST_SLICE_BITS):
@@ -84,15 +109,22 @@ def within_memory(
     budget = options.search_time
     if budget is None:
         budget = min(0.4 * evaluations * unsliced.seconds(options), 60.0)
-    with Progress("slicing", options.progress) as progress:
+    seconds = options.search_seconds and (1 - _SHARE_BEFORE_SLICING) * options.search_seconds
+    start, best_drop = time.monotonic(), 1
+    with Progress("slicing", options.progress, seconds) as progress:
         for attempt in range(MOST_SLICE_BITS + 1):
             diagram, cuts = current.diagram, current.cuts
             if attempt and diagram.leaves == diagram.open:
                 break
             if attempt:
                 diagram, cuts = slice_once(diagram, cuts, costs)
+                best_drop = max(best_drop, _excess(current.cuts, cap) - _excess(cuts, cap))
+                if _excess(cuts, cap) > _HOPELESS * best_drop and not options.first_search:
+                    break
             if options.strategy == "auto":
                 share = budget / rounds / (1 if attempt < 2 * rounds else 8)
+                if seconds:
+                    share = max(0.0, start + seconds - time.monotonic()) / (max(0, cuts.width - cap) + _SPARE_ROUNDS)
                 search = Search(
                     diagram,
                     {},
@@ -111,13 +143,14 @@ def within_memory(
                 break
             if cuts.width <= costs.rank_cap:  # Two of the largest tables fit, but this tree keeps more alive.
                 costs = costs._replace(rank_cap=max(cap - 1.0, 1.0))
-            progress.move_to((attempt + 1) / (attempt + 2 + max(0, cuts.width - cap)))
+            if not seconds:
+                progress.move_to((attempt + 1) / (attempt + 2 + max(0, cuts.width - cap)))
     return None
 
 
 def _effort(options: Options, site: Site, evaluations: float, progress: Progress | None = None) -> Effort:
     def report(spent: float, expected: float) -> None:
-        if progress:
+        if progress and not options.search_seconds:
             progress.move_to(spent / max(expected, spent))
 
     return Effort(
@@ -129,4 +162,7 @@ def _effort(options: Options, site: Site, evaluations: float, progress: Progress
         report,
         stops_early=options.search_time is None,
         rival_seconds=options.rival_seconds,
+        by_clock=bool(options.search_seconds),
+        at_once=options.thread_count if options.client is None else options.restarts,
+        as_first_released=options.first_search,
     )

@@ -34,6 +34,7 @@ class SearchOptions(RunOptions, total=False):
 
     strategy: str
     search_time: float | None
+    search_work: float | None
     restarts: int
 
 
@@ -47,6 +48,7 @@ class PlanOptions(SearchOptions, total=False):
 class Options:
     strategy: str = "auto"
     search_time: float | None = None
+    by_clock: bool = False  # or else `search_time` is counted in operations, as the option `search_work` asks
     seed: int = 0
     restarts: int = 2
     backend: Backend = registry.AUTO
@@ -67,6 +69,11 @@ class Options:
                 f"unexpected option '{unknown.pop()}'; the options are {', '.join(allowed.__annotations__)}"
             )
         changes = {name: value for name, value in given.items() if value is not None}
+        if "search_time" in changes and "search_work" in changes:
+            raise InputError("give a search time or search work, and not both")
+        if "search_time" in changes or "search_work" in changes:
+            changes["by_clock"] = "search_time" in changes
+            changes["search_time"] = changes.pop("search_time" if changes["by_clock"] else "search_work")
         if "memory" in changes:
             changes["memory"] = parse_bytes(changes["memory"])
         if "backend" in changes and not isinstance(changes["backend"], Backend):
@@ -87,11 +94,17 @@ class Options:
                 object.__setattr__(self, name, require_count(name, getattr(self, name), least, most))
         time = self.search_time
         if time is not None and not (isinstance(time, numbers.Real) and 0 <= time < math.inf):
-            raise InputError(f"search time must be a finite number of seconds, at least 0; got {time!r}")
+            name = "search time" if self.by_clock else "search work"
+            raise InputError(f"{name} must be a finite number of seconds, at least 0; got {time!r}")
         if self.device is not None and not self.backend.has_devices:
             raise InputError(
                 f"a device was given, but backend '{self.backend.name}' runs on the host; use backend 'cupy' or 'jax'"
             )
+
+    @property
+    def search_seconds(self) -> float | None:
+        """Where the search goes by the clock."""
+        return self.search_time if self.by_clock and not self.first_search else None
 
     @property
     def itemsize(self) -> int:

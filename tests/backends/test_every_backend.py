@@ -116,8 +116,8 @@ def test_batches_parameters_and_open_outputs(backend, precision, seed):
 def test_slices_and_chunks(backend, precision):
     rng = np.random.default_rng(3)
     circuit, bits = dense_graph_state(rng, 34), rng.integers(0, 2, (3, 34))
-    whole = gpurw.plan(circuit, backend=backend, precision=precision, search_time=0.02)
-    capped = gpurw.plan(circuit, backend=backend, precision=precision, search_time=0.02, memory=whole.peak_bytes // 3)
+    whole = gpurw.plan(circuit, backend=backend, precision=precision, search_work=0.02)
+    capped = gpurw.plan(circuit, backend=backend, precision=precision, search_work=0.02, memory=whole.peak_bytes // 3)
     assert capped.slices > 1 and capped.peak_bytes <= whole.peak_bytes // 3
     assert_close(capped.amplitudes(bits), [gpurw.amplitude(circuit, row) for row in bits], TOLERANCES[precision])
 

@@ -46,7 +46,7 @@ def test_it_gives_right_amplitudes_by_name(monkeypatch):
 @pytest.mark.slow
 def test_plans_are_sliced_for_its_memory_and_refused_in_its_words():
     circuit, backend = dense_graph_state(np.random.default_rng(0), 26), Interpreter(16_000)
-    assert_close(gpurw.amplitude(circuit, backend=backend, search_time=0.01), gpurw.amplitude(circuit))
+    assert_close(gpurw.amplitude(circuit, backend=backend, search_work=0.01), gpurw.amplitude(circuit))
     assert backend.members_run > 1
     with pytest.raises(gpurw.MemoryLimitError, match="the interpreter can spare 8 bytes"):
         gpurw.amplitude(circuit, backend=Interpreter(10))

@@ -98,7 +98,7 @@ def test_more_given_bits_than_a_word_and_values_below_the_range(lanes, backend):
 @pytest.mark.parametrize("seed", range(2))
 def test_gradients(lanes, backend, seed):
     rng = np.random.default_rng(seed)
-    plan, values = gpurw.plan(each_angle_once(rng, 9, 70), evaluations=10**6, search_time=0.01), rng.uniform(-3, 3, 70)
+    plan, values = gpurw.plan(each_angle_once(rng, 9, 70), evaluations=10**6, search_work=0.01), rng.uniform(-3, 3, 70)
     bits = rng.integers(0, 2, (6, 9))
     alone = [plan.value_and_gradient(row, parameters=values)[1] for row in bits]
     assert_close(plan.value_and_gradient(bits, parameters=values, backend=backend)[1], alone)
@@ -113,7 +113,7 @@ def test_real_diagrams_get_real_tables(lanes, backend):
 
 
 def test_lanes_are_for_large_batches_that_fit():
-    plan = gpurw.plan(dense_graph_state(np.random.default_rng(0), 24), backend="numpy", search_time=0.01, evaluations=1)
+    plan = gpurw.plan(dense_graph_state(np.random.default_rng(0), 24), backend="numpy", search_work=0.01, evaluations=1)
     made, options = plan._network.contraction, plan._options
     assert made.side_by_side(options, 10_000, 1 << 30).backend is BACKENDS["numpy"].lanes
     assert made.side_by_side(options, 3, 1 << 30) is options

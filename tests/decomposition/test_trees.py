@@ -5,13 +5,17 @@ import pytest
 from qiskit import QuantumCircuit
 
 import gpurw
+from gpurw.backends.registry import CPU
 from gpurw.decomposition import greedy
 from gpurw.decomposition.anneal import anneal
-from gpurw.decomposition.cost import seconds
+from gpurw.decomposition.cost import counted_times, seconds
 from gpurw.decomposition.cuts import cuts_of
-from gpurw.decomposition.tree import Skeleton, leaf_sets
+from gpurw.decomposition.dissection import dissected
+from gpurw.decomposition.recombine import recombined
+from gpurw.decomposition.tree import Skeleton, leaf_sets, linear_tree
 from gpurw.diagram import gflow
-from gpurw.diagram.build import to_operator_diagram
+from gpurw.diagram.build import to_diagram, to_operator_diagram
+from gpurw.diagram.diagram import with_outputs
 from gpurw.gf2.linear import Span, low_mask, set_bits
 from gpurw.inputs.load import load
 from gpurw.planning.options import Options
@@ -131,7 +135,7 @@ def test_annealing_keeps_a_tree_and_lowers_its_cost(seed):
 def test_one_seed_gives_one_plan_on_any_number_of_threads(tmp_path):
     circuit, saved = dense_graph_state(np.random.default_rng(0), 40), []
     for seed, threads in ((1, 1), (1, 3), (2, 1)):
-        gpurw.plan(circuit, seed=seed, threads=threads, search_time=0.05).save(tmp_path / "p")
+        gpurw.plan(circuit, seed=seed, threads=threads, search_work=0.05).save(tmp_path / "p")
         saved.append((tmp_path / "p").read_bytes())
     assert saved[0] == saved[1] != saved[2]
 
@@ -143,5 +147,49 @@ def test_the_qubits_numbering_does_not_matter():
         for layer in range(6):
             circuit.rx(0.3 + layer, range(300))
             circuit.cz(order[layer % 2 : -1 : 2].tolist(), order[layer % 2 + 1 :: 2].tolist())
-        widths.append(gpurw.plan(circuit, search_time=0).width)
+        widths.append(gpurw.plan(circuit, search_work=0).width)
     assert max(widths) <= 5
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_dissection_is_a_tree_over_all_leaves(seed):
+    rng = np.random.default_rng(seed)
+    graph = gpurw.plan(random_circuit(rng, 1 + seed, 12 * seed), search_work=0)._network.contraction.diagram
+    skeleton = Skeleton.of(with_outputs(graph, {}, [0] * (seed % 2)))
+    tree = dissected(skeleton, rng)
+    assert sorted(tree.ravel()) == list(range(2 * skeleton.leaves - 2))
+    assert (tree.max(axis=1) < skeleton.leaves + np.arange(len(tree))).all()
+
+
+def test_a_dissection_of_a_grid_is_narrow():
+    side, rng = 12, np.random.default_rng(0)
+    at = rng.permutation(side * side).reshape(side, side)
+    circuit = QuantumCircuit(side * side)
+    circuit.h(circuit.qubits)
+    for lines in (at, at.T):
+        circuit.cz(lines[:, 1:].ravel().tolist(), lines[:, :-1].ravel().tolist())
+    circuit.t(circuit.qubits)
+    circuit.h(circuit.qubits)
+    skeleton = Skeleton.of(to_diagram(load(circuit)))
+    assert cuts_of(skeleton, dissected(skeleton, rng)).width <= 2 * side
+    assert cuts_of(skeleton, linear_tree(np.arange(skeleton.leaves))).width > 4 * side
+
+
+def test_recombining_takes_the_better_half_of_each_tree():
+    first = np.array([[0, 1], [6, 2], [3, 4], [8, 5], [7, 9]])
+    second = np.array([[4, 5], [3, 6], [1, 2], [0, 8], [7, 9]])
+    mixed = recombined([first, second], [np.array([1.0, 1, 9, 9, 1]), np.array([2.0, 2, 1, 5, 1])])
+    assert set(leaf_sets(mixed)[6:]) == {0b11, 0b111, 0b110000, 0b111000, 0b111111}
+
+
+@pytest.mark.parametrize("by_clock", [False, True])
+def test_recombined_runs_beat_each_of_them(by_clock):
+    skeleton, costs = (
+        Skeleton.of(to_diagram(load(random_circuit(np.random.default_rng(0), 6, 3000)))),
+        CPU.costs("double"),
+    )
+    start = cuts_of(skeleton, linear_tree(np.argsort(skeleton.labels)))
+    runs = [cuts_of(skeleton, anneal(start, costs, 0.01, (4.0, 12.0), seed, by_clock)) for seed in range(6)]
+    mixed = cuts_of(skeleton, recombined([run.tree for run in runs], [counted_times(run, costs) for run in runs]))
+    least = min(seconds(run, costs) for run in runs)
+    assert seconds(mixed, costs) <= least * (1 + 1e-12) and (by_clock or seconds(mixed, costs) < least)

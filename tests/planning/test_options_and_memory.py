@@ -19,12 +19,12 @@ def test_sliced_results_equal_whole_ones(seed):
     circuit = dense_graph_state(rng, 30)
     circuit.ry(Parameter("a"), seed)
     whole, bits, values = (
-        gpurw.plan(circuit, search_time=0.01),
+        gpurw.plan(circuit, search_work=0.01),
         rng.integers(0, 2, (4, 30)),
         [[0.3], [0], [np.pi / 2], [1]],
     )
     capped = gpurw.plan(
-        circuit, search_time=0.01, memory=whole.peak_bytes // 2, strategy=["auto", "rw-greedy-linear"][seed % 2]
+        circuit, search_work=0.01, memory=whole.peak_bytes // 2, strategy=["auto", "rw-greedy-linear"][seed % 2]
     )
     assert capped.slices > 1 and capped.peak_bytes <= whole.peak_bytes // 2 and capped.slicing_overhead > 0.3
     assert_close(capped.amplitudes(bits, parameters=values), whole.amplitudes(bits, parameters=values))
@@ -41,9 +41,9 @@ def test_sliced_results_equal_the_state_vector():
 
 def test_the_cap_bounds_what_is_allocated():
     circuit, bits = dense_graph_state(np.random.default_rng(0), 56), np.eye(56, dtype=int)[:3]
-    plan = gpurw.plan(circuit, search_time=0.1, memory="4MB")
+    plan = gpurw.plan(circuit, search_work=0.1, memory="4MB")
     assert plan.slices > 1
-    gpurw.amplitude(circuit, search_time=0.05, memory="4MB")  # Loading the kernels is not the plan's memory.
+    gpurw.amplitude(circuit, search_work=0.05, memory="4MB")  # Loading the kernels is not the plan's memory.
     tracemalloc.start()
     plan.amplitudes(bits)
     peak = tracemalloc.get_traced_memory()[1]
@@ -53,12 +53,12 @@ def test_the_cap_bounds_what_is_allocated():
 
 def test_a_plan_that_cannot_fit_is_made_but_refuses_to_run():
     circuit = dense_graph_state(np.random.default_rng(0), 200)
-    plan = gpurw.plan(circuit, search_time=0)
+    plan = gpurw.plan(circuit, search_work=0)
     assert plan.width > 62 and plan.peak_bytes > 1 << 62 and "2^" in repr(plan)
     with pytest.raises(gpurw.MemoryLimitError, match=r"needs 2\^.* and this machine can spare"):
         plan.amplitudes("0" * 200)
     with pytest.raises(gpurw.MemoryLimitError, match="the memory cap is 1 MB"):
-        gpurw.plan(circuit, search_time=0, memory="1MB")
+        gpurw.plan(circuit, search_work=0, memory="1MB")
     with pytest.raises(gpurw.MemoryLimitError, match="fewer open qubits"):
         gpurw.plan(QuantumCircuit(70)).amplitudes("*" * 70)
 
@@ -73,7 +73,7 @@ def test_a_containers_limits_count(tmp_path, monkeypatch):
     monkeypatch.setattr(_machine, "_CGROUPS", tmp_path)
     monkeypatch.setattr(_machine, "_MEMBERSHIP", tmp_path / "membership")
     assert (_machine.free_memory(), _machine.usable_cores()) == (500000, 1)
-    assert gpurw.plan(dense_graph_state(np.random.default_rng(0), 48), search_time=0.02).peak_bytes <= 400000
+    assert gpurw.plan(dense_graph_state(np.random.default_rng(0), 48), search_work=0.02).peak_bytes <= 400000
 
 
 def test_sizes():
@@ -82,7 +82,7 @@ def test_sizes():
 
 @pytest.mark.parametrize(
     "options",
-    [{"memory": "lots"}, {"memory": -1}, {"threads": 0}, {"seed": -1}, {"search_time": np.nan}, {"precision": "half"},
+    [{"memory": "lots"}, {"memory": -1}, {"threads": 0}, {"seed": -1}, {"search_work": np.nan}, {"precision": "half"},
      {"backend": "torch"}, {"strategy": "best"}, {"bit_order": "big"}, {"backend": "numpy", "device": 0}],
     ids=str,
 )  # fmt: skip

@@ -71,7 +71,7 @@ def test_the_derivative_of_each_function(name):
 def test_large_steps_slices_and_recomputing(backend, precision):
     rng = np.random.default_rng(1)
     circuit, bits, theta = wide(rng, 36, 30), rng.integers(0, 2, (2, 1, 36)), rng.uniform(-3, 3, 30)
-    plan = gpurw.plan(circuit, search_time=0.02, precision=precision)
+    plan = gpurw.plan(circuit, search_work=0.02, precision=precision)
     expected = parameter_shift(lambda rows: plan.probabilities(bits, parameters=rows, precision="double"), theta)
     for cap in (None, plan.peak_bytes * (3 if backend == "jax" else 1) * 2 // 3):
         found = plan.value_and_gradient(bits[:, 0], parameters=theta, of="probabilities", backend=backend, memory=cap)

@@ -111,7 +111,7 @@ def test_a_slower_machine_changes_the_prediction_and_not_the_plan(monkeypatch):
     assert 0 < speed._slowness(18, Setup(threads=2), Options().costs()) < math.inf
     for slowness in (1.0, 3.0):
         monkeypatch.setattr(speed, "_slowness", lambda *_, slowness=slowness: slowness)
-        figures.append(gpurw.plan(circuit, search_time=0.02, backend="numpy").to_dict())
+        figures.append(gpurw.plan(circuit, search_work=0.02, backend="numpy").to_dict())
     assert figures[1] == figures[0] | {"predicted_seconds": 3 * figures[0]["predicted_seconds"]}
 
 

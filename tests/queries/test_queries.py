@@ -111,7 +111,7 @@ def test_the_same_test_fails_a_biased_sampler(route):
 
 def test_queries_on_a_wide_circuit_keep_to_a_memory_cap():
     circuit = dense_graph_state(np.random.default_rng(0), 34)
-    options = {"memory": gpurw.plan(circuit).peak_bytes // 2, "search_time": 0.02}
+    options = {"memory": gpurw.plan(circuit).peak_bytes // 2, "search_work": 0.02}
     bits, probabilities = gpurw.sample(circuit, 5, seed=0, return_probabilities=True, **options)
     assert_close(probabilities, gpurw.plan(circuit).probabilities(bits))
     assert_close(gpurw.marginals(circuit, [0, 5, 9], **options), gpurw.marginals(circuit, [0, 5, 9]))

@@ -30,7 +30,7 @@ def small_tasks(monkeypatch):
 
 @pytest.fixture(scope="module")
 def plan():
-    made = gpurw.plan(dense_graph_state(np.random.default_rng(0), 40), memory="70kB", search_time=0.02)
+    made = gpurw.plan(dense_graph_state(np.random.default_rng(0), 40), memory="70kB", search_work=0.02)
     assert 16 <= made.slices <= 64
     return made
 
@@ -90,11 +90,11 @@ def test_checkpoints_of_a_circuit_with_free_angles_still_resume(name, tmp_path, 
 def test_the_search_runs_on_the_workers_and_finds_the_same_plan(client):
     circuit = dense_graph_state(np.random.default_rng(1), 30)
     with distributed.get_task_stream(client) as stream:
-        remote = gpurw.plan(circuit, search_time=0.02, restarts=3, client=client)
+        remote = gpurw.plan(circuit, search_work=0.02, restarts=3, client=client)
     assert sum("restart" in str(task["key"]) for task in stream.data) >= 3
     assert (
         remote._network.contraction.cuts.tree
-        == gpurw.plan(circuit, search_time=0.02, restarts=3)._network.contraction.cuts.tree
+        == gpurw.plan(circuit, search_work=0.02, restarts=3)._network.contraction.cuts.tree
     ).all()
 
 
@@ -168,7 +168,7 @@ def test_a_sliced_run_from_a_circuit_still_resumes(name, tmp_path, tasks_run):
 
 def test_resuming_needs_no_search_and_a_damaged_plan_is_refused(tmp_path, monkeypatch):
     circuit, path = ROOT / "tests" / "data" / "sliced.qasm", tmp_path / "checkpoint"
-    expected, data = gpurw.amplitude(circuit, memory="70kB", search_time=0.02, checkpoint=path), path.read_bytes()
+    expected, data = gpurw.amplitude(circuit, memory="70kB", search_work=0.02, checkpoint=path), path.read_bytes()
     path.write_bytes(data[: -3 * RECORD_BYTES])
     monkeypatch.delattr("gpurw.running.network.find_contraction")
     with pytest.raises(gpurw.MemoryLimitError, match="the checkpoint's plan needs"):

@@ -49,7 +49,7 @@ def test_a_saved_plan_gives_the_same_values(tmp_path, seed):
 
 
 def test_a_loaded_plan_is_sliced_for_a_smaller_machine(tmp_path):
-    plan = gpurw.plan(dense_graph_state(np.random.default_rng(0), 36), search_time=0.02)
+    plan = gpurw.plan(dense_graph_state(np.random.default_rng(0), 36), search_work=0.02)
     plan.save(tmp_path / "a.plan")
     loaded = gpurw.Plan.load(tmp_path / "a.plan", memory=plan.peak_bytes // 4)
     assert_close(loaded.amplitudes("01" * 18), plan.amplitudes("01" * 18))

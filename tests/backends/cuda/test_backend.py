@@ -57,7 +57,7 @@ def test_the_stand_in_offers_only_what_cupy_does(real_cupy):
 
 @pytest.mark.slow
 def test_a_run_allocates_its_peak_once_and_waits_only_at_the_end(host_cupy, monkeypatch):
-    plan = gpurw.plan(dense_graph_state(np.random.default_rng(0), 42), backend="numpy", search_time=0.05)
+    plan = gpurw.plan(dense_graph_state(np.random.default_rng(0), 42), backend="numpy", search_work=0.05)
     plan = plan._as_run(np.zeros((1, 42), np.uint8), "gpurw", plan._options.updated({"backend": "cupy"}))
     host_cupy.log.clear()
     plan.amplitudes("0" * 42)

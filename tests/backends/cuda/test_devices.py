@@ -25,7 +25,7 @@ def devices_used(cupy):
 @pytest.fixture
 def sliced(monkeypatch):
     monkeypatch.setattr(tasks, "_TASK_SECONDS", 0)
-    return gpurw.plan(CIRCUIT, memory="70kB", search_time=0.02)
+    return gpurw.plan(CIRCUIT, memory="70kB", search_work=0.02)
 
 
 @pytest.fixture
@@ -59,7 +59,7 @@ def test_pieces_of_split_blocks_are_not_free_memory():
 
 def test_a_kept_runner_follows_the_current_device():
     with stand_in.installed(mode="idle", devices=2) as cupy:
-        plan = gpurw.plan(CIRCUIT, backend="cupy", search_time=0.02)
+        plan = gpurw.plan(CIRCUIT, backend="cupy", search_work=0.02)
         plan.amplitudes("0" * 40)
         cupy.log.clear()
         with cupy.cuda.Device(1):
@@ -78,7 +78,7 @@ def test_a_kept_runner_follows_the_current_device():
     ids=["it fits", "slicing pays", "slicing does not pay", "it is full"],
 )
 def test_auto_takes_a_gpu_only_if_the_plan_fits_or_slicing_pays(model, memory, is_used, monkeypatch):
-    plan = gpurw.plan(dense_graph_state(np.random.default_rng(0), 48), search_time=0.02)
+    plan = gpurw.plan(dense_graph_state(np.random.default_rng(0), 48), search_work=0.02)
     assert plan.peak_bytes > 4 * MB
     monkeypatch.setattr(BACKENDS["cupy"], "pays_after_seconds", 0.0)
     with stand_in.installed(mode="idle", memory=memory, model=model) as cupy:
@@ -126,7 +126,7 @@ def _on_each_worker(client, function):
 def test_a_checkpoint_made_for_one_device_resumes_on_another(compiler, tmp_path, monkeypatch):
     monkeypatch.setattr(tasks, "_TASK_SECONDS", 0)
     path, circuit = tmp_path / "checkpoint", dense_graph_state(np.random.default_rng(0), 34)
-    expected = gpurw.amplitude(circuit, backend="numpy", memory="40kB", search_time=0.02, checkpoint=path)
+    expected = gpurw.amplitude(circuit, backend="numpy", memory="40kB", search_work=0.02, checkpoint=path)
     path.write_bytes(path.read_bytes()[:-40])
     with stand_in.installed(model=stand_in.RTX_4090, devices=2) as cupy:
         assert_close(gpurw.amplitude(circuit, backend="cupy", device=1, seed=5, checkpoint=path), expected)
@@ -148,7 +148,7 @@ stand_in._Machine.allocate = marked
     )
     monkeypatch.setattr(tasks, "_TASK_SECONDS", 0)
     monkeypatch.syspath_prepend(module.parent)
-    plan = gpurw.plan(dense_graph_state(np.random.default_rng(0), 34), memory="30kB", search_time=0.02)
+    plan = gpurw.plan(dense_graph_state(np.random.default_rng(0), 34), memory="30kB", search_work=0.02)
     plan.save(tmp_path / "a.plan")
     with stand_in.installed(devices=2):
         status, out, err = cli("amplitude", tmp_path / "a.plan", "--all-gpus", "--json")

@@ -106,8 +106,8 @@ def test_gradients_through_slices_and_chunks():
     circuit, theta = dense_graph_state(rng, 30), ParameterVector("θ", 2)
     circuit.rz(theta[0], 3)
     circuit.rx(theta[1], 3)
-    cap = gpurw.plan(circuit, backend="jax", search_time=0.02).peak_bytes // 2
-    plan, bits = gpurw.plan(circuit, backend="jax", search_time=0.02, memory=cap), rng.integers(0, 2, (3, 30))
+    cap = gpurw.plan(circuit, backend="jax", search_work=0.02).peak_bytes // 2
+    plan, bits = gpurw.plan(circuit, backend="jax", search_work=0.02, memory=cap), rng.integers(0, 2, (3, 30))
     assert plan.slices > 1
 
     def total(values, backend):

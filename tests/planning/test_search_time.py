@@ -1,0 +1,68 @@
+"""A search by the clock, on a clock that only the annealer's work moves, and one that repeats."""
+
+import time
+
+import numpy as np
+import pytest
+from qiskit.circuit.library import quantum_volume
+
+import gpurw
+from gpurw import _progress
+from gpurw.decomposition import anneal, search
+from gpurw.planning import finding
+from tests.support import assert_close, dense_graph_state
+
+CIRCUIT = dense_graph_state(np.random.default_rng(0), 44)
+
+
+class Clock:
+    def __init__(self, monkeypatch, slowness):
+        self.now, kernel = 0.0, anneal._anneal
+
+        def timed(*given):
+            self.now += slowness * given[-4] / anneal._WORK_A_SECOND + 1e-4
+            return kernel(*given)
+
+        monkeypatch.setattr(anneal, "_anneal", timed)
+        for module in (anneal, search, finding):
+            monkeypatch.setattr(module, "time", self)
+
+    def monotonic(self):
+        return self.now
+
+
+@pytest.mark.parametrize("slowness", [0.5, 5])
+@pytest.mark.parametrize("memory", [None, "300kB"])
+def test_the_search_and_the_slicing_keep_to_the_time_on_a_machine_of_any_speed(slowness, memory, monkeypatch):
+    clock = Clock(monkeypatch, slowness)
+    plan = gpurw.plan(CIRCUIT, search_time=0.4, threads=1, memory=memory)
+    assert (0.25 if memory else 0.39) < clock.now < 0.44 and (plan.slices > 1) == bool(memory)
+    assert_close(plan.amplitudes("0" * 44), gpurw.amplitude(CIRCUIT))
+
+
+def test_search_work_repeats_on_any_machine(monkeypatch):
+    trees = []
+    for slowness, threads in ((1, 2), (7, 1)):
+        Clock(monkeypatch, slowness)
+        trees.append(gpurw.plan(CIRCUIT, search_work=0.3, threads=threads)._network.contraction.cuts.tree)
+    assert (trees[0] == trees[1]).all()
+
+
+def test_time_and_work_are_not_both_taken(cli):
+    status, _, err = cli("plan", "examples/ghz.qasm", "--search-time", 1, "--search-work", 1)
+    assert status == 2 and "not both" in err
+
+
+def test_slicing_a_deep_circuit_is_given_up_at_once(monkeypatch):
+    slices, slice_once = [], finding.slice_once
+    monkeypatch.setattr(finding, "slice_once", lambda *given: (slices.append(1), slice_once(*given))[1])
+    with pytest.raises(gpurw.MemoryLimitError, match="no slicing"):
+        gpurw.plan(quantum_volume(20, 24, seed=0), search_work=0, memory="1MB")
+    assert len(slices) == 1
+
+
+def test_a_bar_follows_the_clock_by_itself():
+    with _progress.Progress("searching", True, seconds=1e-3) as progress:
+        for _ in range(1000):
+            time.sleep(0.01 * (not progress.done))
+    assert progress.done == 1
