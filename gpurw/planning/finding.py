@@ -1,5 +1,6 @@
 """How a contraction is found, and fitted to a memory limit."""
 
+import math
 import time
 from functools import partial
 
@@ -21,8 +22,9 @@ _SHARE_BEFORE_SLICING = 0.4
 """Of a search time, for a tree that must then be sliced."""
 _SPARE_ROUNDS = 4
 """By the clock, what is left is shared among the ranks still to go and this many: a slice seldom gains a whole rank."""
-_HOPELESS = 4 * MOST_SLICE_BITS
-"""Slices that would be needed at the rate of the best so far. Searching between them has never made up for so many."""
+_DOUBT = 4
+"""Slicing stops where, at the rate of the best slice so far, it would need more than are allowed. Under a cap, whose
+slices may be small enough to run, it must need this many times as many, since searching may yet make up for some."""
 
 
 def find_contraction(
@@ -111,6 +113,7 @@ def within_memory(
         budget = min(0.4 * evaluations * unsliced.seconds(options), 60.0)
     seconds = options.search_seconds and (1 - _SHARE_BEFORE_SLICING) * options.search_seconds
     start, best_drop = time.monotonic(), 1
+    most_needed = math.inf if options.first_search else MOST_SLICE_BITS * (_DOUBT if options.memory else 1)
     with Progress("slicing", options.progress, seconds) as progress:
         for attempt in range(MOST_SLICE_BITS + 1):
             diagram, cuts = current.diagram, current.cuts
@@ -119,7 +122,7 @@ def within_memory(
             if attempt:
                 diagram, cuts = slice_once(diagram, cuts, costs)
                 best_drop = max(best_drop, _excess(current.cuts, cap) - _excess(cuts, cap))
-                if _excess(cuts, cap) > _HOPELESS * best_drop and not options.first_search:
+                if _excess(cuts, cap) > most_needed * best_drop:
                     break
             if options.strategy == "auto":
                 share = budget / rounds / (1 if attempt < 2 * rounds else 8)

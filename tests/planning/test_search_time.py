@@ -56,9 +56,9 @@ def test_time_and_work_are_not_both_taken(cli):
 def test_slicing_a_deep_circuit_is_given_up_at_once(monkeypatch):
     slices, slice_once = [], finding.slice_once
     monkeypatch.setattr(finding, "slice_once", lambda *given: (slices.append(1), slice_once(*given))[1])
-    with pytest.raises(gpurw.MemoryLimitError, match="no slicing"):
-        gpurw.plan(quantum_volume(20, 24, seed=0), search_work=0, memory="1MB")
-    assert len(slices) == 1
+    monkeypatch.setattr("gpurw._machine.free_memory", lambda: 1 << 20)
+    plan = gpurw.plan(quantum_volume(20, 40, seed=0), search_work=0)
+    assert len(slices) == plan.slices == 1 and plan.width >= 20
 
 
 def test_a_bar_follows_the_clock_by_itself():
