@@ -41,6 +41,7 @@ def main() -> int:
         help="OpenQASM or Stim files to use in place of the generated circuits",
     )
     add("--only", default="*", metavar="GLOB", help="the circuits to take in 'peers' and 'search'")
+    add("--peers", nargs="+", metavar="NAME", help="the simulators to take in 'peers' (default: all)")
     add("--time-limit", type=float, default=60, metavar="SECONDS", help="for each call of a peer (default: 60)")
     add("--memory-limit", type=float, default=11, metavar="GB", help="for each peer (default: 11)")
     add("--output", type=Path, default=Path("benchmarks/results"), metavar="FOLDER", help="default: %(default)s")

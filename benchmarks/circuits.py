@@ -131,8 +131,17 @@ def pauli(qubits: int, rotations: int, seed: int = 0) -> str:
     return _program(qubits, lines)
 
 
+def volume(qubits: int) -> str:
+    """Quantum volume: as many layers as qubits, each of random two-qubit unitaries on random pairs."""
+    from qiskit import qasm2, transpile
+    from qiskit.circuit.library import quantum_volume
+
+    return qasm2.dumps(transpile(quantum_volume(qubits, seed=qubits), basis_gates=["u3", "cx"], optimization_level=1))
+
+
 _FAMILIES: dict[str, Callable[..., str]] = {
-    family.__name__: family for family in (random, gnp, toffoli, adder, multiplier, grid, brickwork, chain, qaoa, pauli)
+    family.__name__: family
+    for family in (random, gnp, toffoli, adder, multiplier, grid, brickwork, chain, qaoa, pauli, volume)
 }
 
 

@@ -65,15 +65,14 @@ def _rows(run: Run, rounds: int, count: int) -> Iterator[dict[str, Any]]:
             yield {"decoder": name, "errors": outcome.failure} if outcome.failure else row(name, *outcome.value)
 
 
-def _cost_row(distance: int, count: int) -> dict[str, Any]:
+def _cost_row(distance: int) -> dict[str, Any]:
+    """Every shot costs the same."""
     circuit = surface_code(distance, distance)
-    events = np.unique(circuit.compile_detector_sampler(seed=0).sample(10 * count), axis=0)[-count:]
-    plan, planning = timed(functools.partial(gpurw.plan_detectors, circuit.detector_error_model(), evaluations=count))
-    first = timed(lambda: plan.decode(events[:1]))[1]
+    events = np.unique(circuit.compile_detector_sampler(seed=0).sample(100), axis=0)[-1:]
+    plan, planning = timed(functools.partial(gpurw.plan_detectors, circuit.detector_error_model()))
     return {
         "distance and rounds": distance, "width": plan.width, "log2 multiplications": plan.log2_multiplications,
-        "planning s": planning, "first shot s": first,
-        "s a distinct shot": timed(lambda: plan.decode(events))[1] / len(events),
+        "planning s": planning, "s a shot": timed(lambda: plan.decode(events))[1],
     }  # fmt: skip
 
 
@@ -83,4 +82,4 @@ def benchmark(run: Run) -> None:
     for rounds in (2,) if run.quick else (3, 25):
         count = 1000 if run.quick else 1_000_000
         run.table(f"{count:,} shots of distance 3 and {rounds} rounds", _rows(run, rounds, count))
-    run.table("A larger code", [_cost_row(3 if run.quick else 5, 16)])
+    run.table("A larger code", [_cost_row(3 if run.quick else 5)])

@@ -66,7 +66,7 @@ def _sampled_row(run: Run, path: Path, scale: float) -> dict[str, Any]:
     text = re.sub(noisy, lambda match: f"{match[1]}{float(match[2]) * scale!r}", path.read_text())
     found = gpurw.logical_error(path, noise_scale=scale)
     with run.isolated(times=3) as process:
-        outcome = process(clifft, text, 0.1 if run.quick else 4)
+        outcome = process(clifft, text, 0.1 if run.quick else 15)
     row = {"circuit": path.stem, "scale": scale, "acceptance": found.acceptance, "logical error": found.logical_error}
     if outcome.failure:
         return row | {"shots": outcome.failure}

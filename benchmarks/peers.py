@@ -11,6 +11,7 @@ from benchmarks.run import Run, geometric_mean
 PEERS = {"pyzx": 1e-6, "quimb": 1e-6, "aer": 1e-6, "qsim": 1e-2, "clifft": 1e-6}
 """With the relative tolerance of each. PyZX rounds angles to fractions, and qsim is single precision."""
 _ROUND_OFF_OF_ZERO = 1e-7
+_VOLUMES = [f"volume_{qubits}" for qubits in range(10, 21, 2)]
 _REPEAT_BELOW = 3.0
 """Calls shorter than this are made twice and the better counts, except quimb's, which remembers its paths."""
 
@@ -18,14 +19,19 @@ _REPEAT_BELOW = 3.0
 def _warm_up(name: str) -> None:
     if name == "quimb":
         simulators.warm_up_quimb()
-    for circuit, qubits in (("random_4_30", 4), ("gnp_44_50", 44) if name == "gpurw" else ("qaoa_8_1", 8)):
+    for circuit, qubits in (
+        ("random_4_30", 4),
+        ("volume_4", 4),
+        ("gnp_44_50", 44) if name == "gpurw" else ("qaoa_8_1", 8),
+    ):
         getattr(simulators, name)(circuits.named(circuit), "0" * qubits)
 
 
 def _rows(run: Run) -> Iterator[dict[str, Any]]:
+    peers = {name: tolerance for name, tolerance in PEERS.items() if name in (run.peers or PEERS)}
     with ExitStack() as stack:
         processes = {
-            name: stack.enter_context(run.isolated(functools.partial(_warm_up, name))) for name in ("gpurw", *PEERS)
+            name: stack.enter_context(run.isolated(functools.partial(_warm_up, name))) for name in ("gpurw", *peers)
         }
 
         def measure(name: str, qasm: str, bits: str) -> Any:
@@ -35,12 +41,12 @@ def _rows(run: Run) -> Iterator[dict[str, Any]]:
                 return min(outcome, again, key=lambda one: one.seconds or _REPEAT_BELOW)
             return outcome
 
-        for case in run.cases():
+        for case in run.cases(also=[] if run.quick else _VOLUMES):
             ours = measure("gpurw", case.qasm, case.bits)
             row = {"circuit": case.name, "gpurw": ours.cell, **dict.fromkeys(PEERS)}
             if ours.failure not in (None, "time", "memory"):
                 run.disagreements.append(f"gpurw on {case.name}: {ours.failure} {ours.value}")
-            for name, tolerance in PEERS.items():
+            for name, tolerance in peers.items():
                 theirs = measure(name, case.qasm, case.bits)
                 row[name] = theirs.cell
                 if theirs.failure or ours.failure:
@@ -48,7 +54,10 @@ def _rows(run: Run) -> Iterator[dict[str, Any]]:
                 expected = ours.value if ours.value > 2.0 ** (-len(case.bits) / 2) * 1e-12 else 0
                 if not run.agrees(f"{name} on {case.name}", theirs.value, expected, tolerance, _ROUND_OFF_OF_ZERO):
                     row[name] = "wrong"
-            yield row
+            states = [row[name] for name in ("aer", "qsim") if isinstance(row[name], float)]
+            yield row | {
+                "over the faster of Aer and qsim": ours.seconds / min(states) if states and ours.seconds else None
+            }
 
 
 def _summary(rows: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:

@@ -28,6 +28,7 @@ class Run:
     def __init__(self, name: str, arguments: argparse.Namespace) -> None:
         self.quick: bool = arguments.quick
         self.output: Path = arguments.output
+        self.peers: list[str] | None = arguments.peers
         self.disagreements: list[str] = []
         self._name, self._arguments, self._folder = name, arguments, arguments.circuits
         self._results: dict[str, Any] = {"machine": _describe_machine(), "quick": self.quick}
@@ -39,14 +40,14 @@ class Run:
         seconds = self._arguments.time_limit * times
         return Isolated(seconds, self._arguments.memory_limit * 1e9, warm_up)
 
-    def cases(self, *, to_contract: bool = True) -> list[Case]:
+    def cases(self, *, to_contract: bool = True, also: Iterable[str] = ()) -> list[Case]:
         """The folder's circuits, or the generated suite. Those that a reference.json leaves out are only planned."""
         names = circuits.suite(self.quick)
         if self._folder:
             names = sorted(path.stem for path in self._folder.glob("*.qasm"))
             if to_contract and (references := self._references()):
                 names = [name for name in names if f"{name}.qasm" in references]
-        return [self.case(name, name) for name in fnmatch.filter(names, self._arguments.only)]
+        return [self.case(name, name) for name in fnmatch.filter([*names, *also], self._arguments.only)]
 
     def case(self, file: str, generated: str, quick: str | None = None) -> Case:
         """The folder's circuit `file` if there is one, and otherwise one that `circuits.named` makes."""
