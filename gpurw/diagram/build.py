@@ -6,7 +6,7 @@ from gpurw.diagram import weights
 from gpurw.diagram.angles import Angle, FreeAngle, phase_factor, quarter_turns
 from gpurw.diagram.circuit import CZ, RZ, SWAP, Circuit, Gate, H, S, merge_rotations, split_phase
 from gpurw.diagram.diagram import Diagram, freeze
-from gpurw.diagram.graph import Graph, size
+from gpurw.diagram.graph import Graph
 from gpurw.diagram.reduce import Reducer
 from gpurw.diagram.tape import Recorder
 
@@ -75,13 +75,12 @@ class Builder:
                 self.ends[first], self.ends[second] = self.ends[second], self.ends[first]
                 due[first], due[second] = due[second], due[first]
             elif kind == S:
-                end = self.end(qubits[0])
-                graph.turns[end] += argument
+                graph.rows.turn(self.end(qubits[0]), argument)
             elif kind == CZ:
                 graph.toggle_edge(self.end(qubits[0]), self.end(qubits[1]))
             elif kind == RZ:
                 self._rotate(qubits, argument)
-                if size(graph.rows[self.ends[qubits[0]]]) > self._wall_degree:
+                if graph.rows.degree(self.ends[qubits[0]]) > self._wall_degree:
                     self._build_wall()
 
     def end(self, wire: int) -> int:
@@ -103,7 +102,7 @@ class Builder:
             return
         end = self.end(qubits[0])
         if (turns := quarter_turns(angle)) is not None:
-            self.graph.turns[end] += turns
+            self.graph.rows.turn(end, turns)
             self.graph.scalar.eighths -= turns
         else:
             self.graph.multiply_weight(end, weights.rotation(angle))

@@ -9,11 +9,9 @@ from numpy.typing import NDArray
 
 from gpurw.diagram import weights
 from gpurw.diagram.angles import Angle, FreeAngle
-from gpurw.diagram.graph import BLOCK_MASK, BLOCK_SHIFT, Graph, Row
+from gpurw.diagram.graph import Graph
 from gpurw.diagram.reduce import Reducer
 from gpurw.diagram.tape import Recorder, Tape
-
-_BLOCK_BYTES = (1 << BLOCK_SHIFT) // 8
 
 
 @dataclass(frozen=True)
@@ -66,19 +64,20 @@ class Diagram:
 
 def freeze(graph: Graph, open_: Sequence[int] = (), given: Sequence[int] = (), **fields: Any) -> Diagram:
     """The graph as a Diagram, with the remaining `fields` as given."""
-    summed = sorted(set(graph.rows).difference(open_, given))
+    summed = sorted(set(graph.places).difference(open_, given))
     if not graph.scalar.mantissa:
         for vertex in summed:
-            graph.delete(vertex)
+            graph.forget(vertex)
+            graph.rows.delete(vertex, 0)
         summed = []
     labels = [*summed, *open_, *given]
     index = np.zeros(graph.next_label, np.int32)
     index[labels] = np.arange(len(labels))
-    sources, targets = _edges([graph.rows[vertex] for vertex in labels])
+    starts, targets = graph.rows.read_out(np.array(labels, np.int64))
     vertex_weights = [graph.weight(vertex) for vertex in labels]
     mantissa, exponent = graph.scalar.parts()
     return Diagram(
-        starts=np.searchsorted(sources, np.arange(len(labels) + 1)),
+        starts=starts,
         neighbours=index[targets],
         weights=np.array([(w.pair, w.sine_pair) for w in vertex_weights], np.complex128).reshape(-1, 2, 2),
         angle_indices=np.array([w.angle for w in vertex_weights], np.int64),
@@ -93,33 +92,20 @@ def freeze(graph: Graph, open_: Sequence[int] = (), given: Sequence[int] = (), *
     )
 
 
-def _edges(rows: list[Row]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    """For every member of every row, the row's position and the member."""
-    owners = np.repeat(np.arange(len(rows)), [len(row) for row in rows])
-    blocks = np.array([block for row in rows for block in row], np.int64)
-    packed = np.frombuffer(b"".join(bits.to_bytes(_BLOCK_BYTES, "little") for r in rows for bits in r.values()), "u1")
-    used = np.flatnonzero(packed)
-    byte, bit = np.nonzero(np.unpackbits(packed[used, None], axis=1, bitorder="little"))
-    entry, within = np.divmod(used[byte], _BLOCK_BYTES)
-    return owners[entry], (blocks[entry] << BLOCK_SHIFT) + 8 * within + bit
-
-
 def thaw(diagram: Diagram, zero_angles: Collection[int] = ()) -> Graph:
     """The diagram as a graph again, every vertex held, and with the free angles `zero_angles` set to 0."""
     graph = Graph()
     graph.recorder = Recorder(len(diagram.angles), earlier=diagram.tape) if diagram.tape else None
     graph.scalar.multiply(diagram.mantissa)
     graph.scalar.half_powers += 2 * diagram.exponent
-    neighbours, starts = diagram.labels[diagram.neighbours].tolist(), diagram.starts.tolist()
     records = (diagram.labels, diagram.places, diagram.weights, diagram.angle_indices)
-    for i, (label, place, (pair, sine_pair), angle) in enumerate(zip(*(r.tolist() for r in records), strict=True)):
-        row = graph.rows[graph.add_vertex(place, label)]
-        for other in neighbours[starts[i] : starts[i + 1]]:
-            row[other >> BLOCK_SHIFT] = row.get(other >> BLOCK_SHIFT, 0) | 1 << (other & BLOCK_MASK)
+    for label, place, (pair, sine_pair), angle in zip(*(r.tolist() for r in records), strict=True):
+        graph.add_vertex(place, label)
         if angle < 0 or angle in zero_angles:
             graph.set_weight(label, weights.literal(*pair))
         else:
             graph.set_weight(label, weights.Weight(tuple(pair), sine_pair=tuple(sine_pair), angle=angle))
+    graph.rows.fill(diagram.labels, diagram.starts, diagram.labels[diagram.neighbours])
     return graph
 
 
@@ -131,7 +117,7 @@ def _reduced(graph: Graph, parent: Diagram, open_: list[int], given: list[int], 
     clifford = (pairs[:, 0] == 1) & (pairs[:, 1] ** 4 == 1) & (parent.angle_indices[:summed] < 0)
     kept = {v for v in parent.labels[:summed][in_tree & clifford].tolist() if v not in graph.weights}
     reducer = Reducer(graph)
-    reducer.release(sorted(set(graph.rows).difference(open_, given, kept)))
+    reducer.release(sorted(set(graph.places).difference(open_, given, kept)))
     reducer.finish()
     return freeze(graph, open_, given, slices=slices, angles=parent.angles, free_phase=parent.free_phase)
 
@@ -149,7 +135,7 @@ def with_outputs(diagram: Diagram, fixed: Mapping[int, int], opened: Sequence[in
 def with_signed_sum(diagram: Diagram) -> Diagram:
     """The value with the one output at 0, less that with it at 1."""
     graph = thaw(diagram)
-    graph.turns[diagram.given_labels()[0]] += 2
+    graph.rows.turn(diagram.given_labels()[0], 2)
     return _reduced(graph, diagram, [], [], 0)
 
 

@@ -122,7 +122,7 @@ def to_mixed_diagram(
     builder = _Doubler(sweep)
     graph, values = builder.graph, {}
     for output, (check, parity) in enumerate(zip(builder.checks, sweep.outputs, strict=True)):
-        graph.turns[check] += 2 * (fixed.get(output, 0) ^ parity.inverted)
+        graph.rows.turn(check, 2 * (fixed.get(output, 0) ^ parity.inverted))
         if output not in fixed:
             values[output] = graph.add_vertex(graph.places[check])
             graph.toggle_edge(check, values[output])

@@ -45,6 +45,16 @@ def lowest_one(_context: Any, word: Any) -> Any:
 
 
 @intrinsic
+def highest_one(_context: Any, word: Any) -> Any:
+    """The position of the highest one of a 64-bit word that is not zero."""
+
+    def generate(target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.sub(arguments[0].type(63), builder.ctlz(arguments[0], target.get_constant(numba.boolean, True)))
+
+    return word(word), generate
+
+
+@intrinsic
 def word_at(_context: Any, words: Any, _index: Any) -> Any:
     """`words[index]` of a contiguous array, without the test for a negative index."""
 

@@ -101,7 +101,7 @@ class ZxDiagram:
 
 def _reduced(graph: Graph, open_: list[int], given: list[int], *, fold: bool) -> Diagram:
     reducer = Reducer(graph)
-    reducer.release(sorted(set(graph.rows).difference(open_, given)))
+    reducer.release(sorted(set(graph.places).difference(open_, given)))
     reducer.finish(fold=fold)
     return freeze(graph, open_, given)
 

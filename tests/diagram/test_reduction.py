@@ -10,9 +10,9 @@ import gpurw
 from gpurw.diagram import reduce, weights
 from gpurw.diagram.build import to_diagram
 from gpurw.diagram.diagram import freeze, with_outputs, with_parity_slice, with_slice
-from gpurw.diagram.graph import members
 from gpurw.diagram.reduce import Reducer
 from gpurw.inputs.load import load
+from tests.diagram.plain_rows import PlainRows
 from tests.support import assert_close, brute_force, clifford_t, random_circuit, random_diagram, random_graph, state
 
 T = weights.rotation(math.pi / 4)
@@ -20,16 +20,16 @@ T = weights.rotation(math.pi / 4)
 
 def reduced(graph, given=()):
     """Reduce, check the value at every setting of the `given` vertices, and return how many vertices went."""
-    before, count = brute_force(freeze(graph, (), given)), len(graph.rows)
+    before, count = brute_force(freeze(graph, (), given)), len(graph.places)
     reducer = Reducer(graph)
-    reducer.release([vertex for vertex in list(graph.rows) if vertex not in given])
+    reducer.release([vertex for vertex in list(graph.places) if vertex not in given])
     reducer.finish()
     assert_close(brute_force(freeze(graph, (), given)), before)
-    return count - len(graph.rows)
+    return count - len(graph.places)
 
 
 def set_neighbours(graph, vertex, neighbours):
-    for other in set(members(graph.rows[vertex])).symmetric_difference(neighbours):
+    for other in set(graph.rows.neighbours(vertex)).symmetric_difference(neighbours):
         graph.toggle_edge(vertex, other)
 
 
@@ -48,7 +48,7 @@ def pinned_graph(rng):
 def test_a_clifford_weight_is_summed_out(seed, pair):
     graph, given = pinned_graph(np.random.default_rng(seed))
     graph.set_weight(0, weights.literal(*pair))
-    assert reduced(graph, given) >= 1 and 0 not in graph.rows
+    assert reduced(graph, given) >= 1 and 0 not in graph.places
 
 
 @pytest.mark.parametrize("turns", [(a, b) for a in (0, 2) for b in range(4)], ids=str)
@@ -86,8 +86,8 @@ def test_random_graphs_keep_their_value(seed):
         graph.set_weight(vertex, choices[rng.integers(len(choices))])
     given = range(10 - seed % 4, 10)
     reduced(graph, given)
-    for vertex in set(graph.rows).difference(given, graph.weights):
-        assert set(members(graph.rows[vertex])) <= set(given)
+    for vertex in set(graph.places).difference(given, graph.weights):
+        assert set(graph.rows.neighbours(vertex)) <= set(given)
 
 
 @pytest.mark.parametrize("basis", "XYZ")
@@ -162,3 +162,22 @@ def test_parity_slices_sum_to_the_value(seed, turns):
     sliced = with_parity_slice(diagram, [0, *(1 + np.flatnonzero(rng.random(8) < 0.5)).tolist()], turns)
     assert sliced.slices == 1 and sliced.leaves <= diagram.leaves
     assert_close(brute_force(sliced), brute_force(diagram))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_compiled_rows_give_the_very_diagram_of_the_plain_ones(seed, monkeypatch):
+    """Over several blocks of labels, where the order of a row's members is not simply theirs."""
+    rng = np.random.default_rng(seed)
+    circuit = load(random_circuit(rng, (4, 12, 40)[seed % 3], 900))
+    fixed = {qubit: int(rng.integers(2)) for qubit in range(seed % 2, circuit.qubits, 1 + seed % 2)}
+
+    def diagrams():
+        whole = to_diagram(circuit, fixed)
+        return whole, with_slice(whole, int(whole.labels[whole.leaves // 2]), "XYZ"[seed % 3])
+
+    compiled = diagrams()
+    monkeypatch.setattr("gpurw.diagram.graph.Rows", PlainRows)
+    assert compiled[0].labels.max() > 512
+    for found, expected in zip(compiled, diagrams(), strict=True):
+        for field in ("starts", "neighbours", "weights", "labels", "mantissa", "exponent"):
+            assert np.array_equal(getattr(found, field), getattr(expected, field))
