@@ -99,6 +99,10 @@ class Backend(ABC):
     """Whether `start` gives a `MemberRunner`."""
     lanes: "Backend | None" = None
     """The same device with the members of a batch side by side, which is faster for many small tables."""
+    sharing_lanes: "Backend | None" = None
+    """The same, keeping tables for later members whose given bits agree."""
+    takes_any_batch = False
+    """Whether its runners have no use for `Setup.batch`."""
     fewest_members, widest, widest_positive = 1, 1 << 30, 1 << 30
     """Of a backend that is another's `lanes`: the batches and trees for which it is the faster."""
 

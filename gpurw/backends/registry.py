@@ -19,7 +19,7 @@ class Auto(Backend):
 
     name = "auto"
     has_devices = True
-    lanes = CPU.lanes
+    lanes, sharing_lanes = CPU.lanes, CPU.sharing_lanes
 
     @property
     def is_definite(self) -> bool:

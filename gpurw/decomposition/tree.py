@@ -82,18 +82,24 @@ def carried_over(tree: Tree, old: Skeleton, new: Skeleton) -> Tree:
     """The same tree on another diagram's leaves, matched by label. Leaves that are new join at the root."""
     unplaced = {label: leaf for leaf, label in enumerate(new.labels.tolist())}
     nodes = [unplaced.pop(label, None) for label in old.labels.tolist()]
+    return renumbered(tree, nodes, list(unplaced.values()))
+
+
+def renumbered(tree: Tree, numbers: Sequence[int | None], last: Sequence[int]) -> Tree:
+    """With each leaf given its new number, or left out, and the leaves `last` joined at the root."""
+    leaves, nodes = sum(number is not None for number in numbers) + len(last), list(numbers)
     children: list[tuple[int, int]] = []
 
     def join(first: int | None, second: int | None) -> int | None:
         if first is None or second is None:
             return second if first is None else first
         children.append((first, second))
-        return new.leaves + len(children) - 1
+        return leaves + len(children) - 1
 
     for left, right in tree.tolist():
         nodes.append(join(nodes[left], nodes[right]))
     root = nodes[-1]
-    for leaf in unplaced.values():
+    for leaf in last:
         root = join(root, leaf)
     return np.array(children, np.int64)
 

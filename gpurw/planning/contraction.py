@@ -25,6 +25,8 @@ _SECONDS_A_LEAF_ALONE, _SECONDS_A_LEAF_TO_ENCODE = 3e-7, 1e-4
 """Measured on plans of a few hundred leaves: what a member costs beyond `Costs` without lanes, and starting them."""
 _MOST_SINGLE_LEAVES = 1 << 15
 """Lanes count exponents in the tables' own type, which must hold them exactly."""
+KEPT_SHARE = 8
+"""A runner is kept between calls if it holds no more than one part in so many of the memory allowed."""
 RESULT_BYTES = 48
 """For each entry of an open result: the sum in double precision, and two temporaries."""
 
@@ -122,6 +124,10 @@ class Contraction:
         each = self.seconds(options) + _SECONDS_A_LEAF_ALONE * leaves
         if max(rows, self.evaluations) * each < _SECONDS_A_LEAF_TO_ENCODE * leaves:
             return options
+        if self.cuts.is_positive and (sharing := options.backend.sharing_lanes):  # Most events are 0.
+            chosen = replace(options, backend=sharing)
+            if KEPT_SHARE * self.peak_bytes(chosen) <= limit:
+                return chosen
         chosen = replace(options, backend=lanes)
         return chosen if 2 * self.peak_bytes(replace(chosen, threads=1)) <= limit else options
 

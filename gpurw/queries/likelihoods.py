@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from gpurw.backends.cpu.logarithms import bits_of_range, run_on_logarithms
+from gpurw.decomposition.rooting import centred
+from gpurw.decomposition.tree import Skeleton
 from gpurw.diagram import error_model
 from gpurw.diagram.circuit import Circuit
 from gpurw.diagram.diagram import Diagram
@@ -117,9 +119,11 @@ class PositiveSum:
         def plan(settings: Options) -> Network:
             self._solved = error_model.solved(effects, model.detectors, model.observables)
             bound = error_model.with_chances(self._solved.diagram, self._chances(None).merged[self._solved.in_diagram])
-            return Network.of_diagram(
-                bound, error_model.couplings_of(effects, model.observables), (), settings, evaluations
-            )
+            couplings = error_model.couplings_of(effects, model.observables)
+            network = Network.of_diagram(bound, couplings, (), settings, evaluations)
+            cuts = centred(Skeleton.of(bound), network.contraction.cuts, settings.costs())
+            network.contraction = Contraction(bound, cuts, evaluations)
+            return network
 
         self.network = _planned(plan, int(ranks.max()), seconds, options)
         solved = self._solved

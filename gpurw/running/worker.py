@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpurw.backends.interface import ReverseRunner, Runner
-from gpurw.planning.contraction import Contraction
+from gpurw.planning.contraction import KEPT_SHARE, Contraction
 from gpurw.planning.differentiated import Differentiated
 from gpurw.planning.options import Options
 from gpurw.running.scaled import Scaled, add_in_order, join, on_one_scale
@@ -38,7 +38,8 @@ class Worker:
         self._contraction, self._options, self._limit = contraction, options, limit
         self._compiled = contraction.compiled(options)
         self._batch = batch_size(contraction, options, limit, members)
-        self._key = options.backend, options.setup(self._batch, real=contraction.is_real(options))
+        prepared = 1 if options.backend.takes_any_batch else self._batch
+        self._key = options.backend, options.setup(prepared, real=contraction.is_real(options))
         self._runner: Runner | ReverseRunner | None = None
 
     def run(self, task: Task, tick: Callable[[float], None] = lambda _: None) -> Scaled:
@@ -104,7 +105,8 @@ class Worker:
 
     def rest(self) -> None:
         """Starting a backend takes time, so keep it for the next call if it holds little of the memory allowed."""
-        if self._runner is not None and 8 * self._contraction.peak_bytes(self._options, self._batch) <= self._limit:
+        held = self._contraction.peak_bytes(self._options, self._batch)
+        if self._runner is not None and KEPT_SHARE * held <= self._limit:
             self._contraction.runners[self._key] = self._runner
         self._runner = None
 

@@ -6,13 +6,16 @@ import pickle
 import subprocess
 import sys
 from fractions import Fraction
+from unittest import mock
 
 import numpy as np
 import pytest
 import stim
 
 import gpurw
+from gpurw.backends.cpu import sharing_runner
 from gpurw.planning import contraction
+from gpurw.program import sections
 from tests.support import all_bits, assert_close, finite_differences
 
 CODES = ["surface_code:rotated_memory_x", "color_code:memory_xyz", "repetition_code:memory"]
@@ -284,3 +287,59 @@ def test_sinter_collects_in_several_processes(files):
     (found,) = sinter.read_stats_from_csv_files(folder / "out.csv")
     expected = found.shots * plain_sum(stim.DetectorErrorModel.from_file(folder / "model.dem")).min(axis=1).sum()
     assert found.shots >= 20_000 and abs(found.errors - expected) < 6 * math.sqrt(expected)
+
+
+@pytest.fixture
+def sections_run(monkeypatch):
+    """The members of each section that runs. The store is small, so that its slots are reused."""
+    counts, run = [], sharing_runner.run_section
+
+    def counted(lines, code, leaves, weights, *others):
+        counts.append(len(weights))
+        run(lines, code, leaves, weights, *others)
+
+    monkeypatch.setattr(sharing_runner, "run_section", counted)
+    monkeypatch.setattr(sharing_runner, "_MOST_SLOTS", 256)
+    monkeypatch.setattr(sections, "TERMS_A_KEPT_ENTRY", 4)
+    monkeypatch.setattr(contraction, "_SECONDS_A_LEAF_TO_ENCODE", 0)
+    return counts
+
+
+def unshared(plan, events, **options):
+    """Too little memory to keep tables in."""
+    with mock.patch.object(contraction, "KEPT_SHARE", math.inf):
+        return plan.log_probabilities(events, **options)
+
+
+@pytest.mark.parametrize(("code", "rounds"), [(CODES[0], 4), (CODES[1], 8), (CODES[2], 40)])
+def test_shots_that_share_tables_get_the_values_that_they_would_alone(code, rounds, sections_run):
+    circuit = generated(code, rounds=rounds, noise=0.003)
+    plan, events = gpurw.plan_detectors(circuit.detector_error_model()), circuit.compile_detector_sampler(seed=0)
+    events = events.sample(6000)
+    for parameters in (None, plan.values * 2, plan.values * 3, None):  # What is kept must not outlive its parameters.
+        expected = unshared(plan, events, parameters=parameters)
+        assert not sections_run
+        assert np.allclose(plan.log_probabilities(events, parameters=parameters), expected, rtol=1e-13, atol=0)
+        assert min(sections_run) < max(sections_run) / 4
+        sections_run.clear()
+
+
+def test_shots_with_nothing_in_common_go_the_plain_way(sections_run):
+    plan = gpurw.plan_detectors(generated(CODES[2], distance=5, rounds=40).detector_error_model())
+    events = np.random.default_rng(0).random((4000, plan.detectors)) < 0.5
+    assert np.allclose(plan.log_probabilities(events), unshared(plan, events), rtol=1e-13, atol=0)
+    assert (
+        0 < sum(sections_run) < 1000 * len(sections.sections_of(plan._network.contraction.compiled(plan._options)[0]))
+    )
+
+
+def test_an_interrupt_leaves_no_table_named_but_unfilled(sections_run):
+    circuit = generated(CODES[2], rounds=40)
+    plan, events = gpurw.plan_detectors(circuit), circuit.compile_detector_sampler(seed=0).sample(500)
+    plan.decode(events[:100])
+    with (
+        mock.patch.object(sharing_runner, "run_section", side_effect=KeyboardInterrupt),
+        pytest.raises(KeyboardInterrupt),
+    ):
+        plan.decode(events)
+    assert np.allclose(plan.log_probabilities(events), unshared(plan, events), rtol=1e-13, atol=0)

@@ -1,12 +1,13 @@
 """The CPU, as the layers above see it."""
 
 from gpurw.backends.arena import ArenaReverse
-from gpurw.backends.cpu import lane_runner, speed
+from gpurw.backends.cpu import lane_runner, sharing_runner, speed
 from gpurw.backends.cpu.runner import NumpyRunner
 from gpurw.backends.interface import Backend, ReverseRunner, Runner, Setup
 from gpurw.decomposition.cost import Costs
 from gpurw.program.layout import Layout
 from gpurw.program.reverse import Reverse
+from gpurw.program.sections import sections_of
 from gpurw.program.steps import Program
 
 _COSTS = {  # Fitted on two Zen 3 cores.
@@ -21,7 +22,7 @@ _LANE_COSTS = {  # The same, on tables of 2^8 to 2^15 entries.
 
 class CpuLanes(Backend):
     name = "numpy"
-    multiplies_transposed = makes_weights = True
+    multiplies_transposed = makes_weights = takes_any_batch = True
     fewest_members = 16
     widest = 17  # A line is 64 bytes, so the tables of two threads then fill a last-level cache.
 
@@ -38,9 +39,20 @@ class CpuLanes(Backend):
         return lane_runner.table_bytes(program, layout, setup.threads)
 
 
+class CpuSharingLanes(CpuLanes):
+    def start(self, program: Program, layout: Layout, setup: Setup) -> Runner:
+        if not sharing_runner.slots_for(program, sections_of(program), setup):
+            return super().start(program, layout, setup)
+        return sharing_runner.SharingRunner(program, layout, setup)
+
+    def table_bytes(self, program: Program, layout: Layout, setup: Setup) -> int:
+        extra = 0 if program.results else sharing_runner.extra_bytes(program, sections_of(program), setup)
+        return super().table_bytes(program, layout, setup) + extra
+
+
 class CpuBackend(Backend):
     name = "numpy"
-    lanes = CpuLanes()
+    lanes, sharing_lanes = CpuLanes(), CpuSharingLanes()
     multiplies_transposed = True
 
     def costs(self, precision: str) -> Costs:

@@ -62,20 +62,26 @@ def run_lanes(
     """
     reals, members, lanes = lines.reals, len(weights), LINE // lines.memory.itemsize
     for first in range(0, members, lanes):
+        write_weights(lines, leaves, weights, first)
         for lane in range(lanes):
-            member = min(first + lane, members - 1)
-            for leaf in range(len(leaves)):
-                for x in range(2):
-                    _write(lines, leaves[leaf] + x * LINE, lane, weights[member, leaf, x])
             for x in range(seeds.shape[1]):
-                _write(lines, seed + x * LINE, lane, seeds[member, x])
-        _run_steps(lines, code)
+                _write(lines, seed + x * LINE, lane, seeds[min(first + lane, members - 1), x])
+        run_steps(lines, code)
         for lane in range(min(lanes, members - first)):
             for result in range(len(results)):
                 exponents[first + lane, result] = reals[results[result, 1] // reals.itemsize + lane]
                 for x in range(tables.shape[2]):
                     at = (results[result, 0] + x * LINE) // reals.itemsize + lane
                     tables[first + lane, result, x] = complex(reals[at], reals[at + lanes] if _is_complex(lines) else 0)
+
+
+@helper
+def write_weights(lines: Lines, leaves: Words, weights: Numbers, first: int) -> None:
+    for lane in range(LINE // lines.memory.itemsize):
+        member = min(first + lane, len(weights) - 1)
+        for leaf in range(len(leaves)):
+            for x in range(2):
+                _write(lines, leaves[leaf] + x * LINE, lane, weights[member, leaf, x])
 
 
 @helper
@@ -92,7 +98,7 @@ def _write(lines: Lines, address: int, lane: int, value: complex) -> None:
 
 
 @helper
-def _run_steps(lines: Lines, code: Words) -> None:
+def run_steps(lines: Lines, code: Words) -> None:
     memory, at = lines.memory, np.int64(0)
     while at < len(code):
         kind = word_at(code, at + HEAD.kind)
