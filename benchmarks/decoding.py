@@ -16,13 +16,17 @@ _NOISE = (
 )  # fmt: skip
 
 
+_DEFAULT_ORDERS = 20
+"""Tesseract's default takes about so many times as long as one order, and gets that share of the shots."""
+
+
 def surface_code(distance: int, rounds: int, noise: float = 1e-3) -> Any:
     rates = dict.fromkeys(_NOISE, noise)
     return stim.Circuit.generated("surface_code:rotated_memory_x", distance=distance, rounds=rounds, **rates)
 
 
 def tesseract(model: str, events: Any, orders: int | None) -> tuple[Any, float]:
-    """With its default of 20 orders of the detectors, or with fewer, which is faster and less accurate."""
+    """With its default orders of the detectors, or with fewer, which is faster and may be less accurate."""
     from tesseract_decoder import tesseract
 
     dem = stim.DetectorErrorModel(model)
@@ -48,14 +52,18 @@ def _rows(run: Run, rounds: int, count: int) -> Iterator[dict[str, Any]]:
     flips, own = timed(lambda: plan.decode(events))
 
     def row(name: str, found: Any, seconds: float) -> dict[str, Any]:
-        errors = int((found != truth).any(axis=1).sum())
-        return {"decoder": name, "errors": errors, "µs a shot": 1e6 * seconds / count, "over gpurw's": seconds / own}
+        errors, each = int((found != truth[: len(found)]).any(axis=1).sum()), seconds / len(found)
+        return {
+            "decoder": name, "shots": len(found), "errors": errors, "µs a shot": 1e6 * each,
+            "over gpurw's": each * count / own,
+        }  # fmt: skip
 
     yield row("gpurw", flips, own)
     yield row("gpurw, planning included", flips, own + planning)
     yield row("gpurw, one thread", *timed(lambda: plan.decode(events, threads=1)))
     peers = {
-        "Tesseract": (tesseract, model, events, None), "Tesseract, one order": (tesseract, model, events, 1),
+        "Tesseract, one order": (tesseract, model, events, 1),
+        "Tesseract, default": (tesseract, model, events[: count // _DEFAULT_ORDERS], None),
         "PyMatching": (pymatching, decomposed, events, False),
         "PyMatching, correlated": (pymatching, decomposed, events, True),
     }  # fmt: skip

@@ -18,6 +18,7 @@ are at least four slots, which repeat the entries of a smaller table. A place is
 which for a store are negated.
 """
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -207,17 +208,25 @@ def _with_blocks(step: DirectMerge) -> tuple[DirectMerge, int, list[int]]:
             column << step.summed | row >> bits for column, row in zip(merge.right_columns, step.form.rows, strict=True)
         ]
         if len(still := split_kernel(units, moved[:bits])[1]) >= 2:
-            return merge, BLOCKS, still[:2]
+            return merge, BLOCKS, _local_first(merge, still)[:2]
     return step, SINGLES, []
+
+
+def _local_first(step: DirectMerge, directions: list[int]) -> list[int]:
+    """Another basis. First come the directions that leave the left operands as they are, and then those that only
+    exchange them among the terms of the sum, so that they stay in the nearest cache.
+    """
+    columns = step.left_columns
+    moves, terms = [combine(columns, vector) for vector in directions], Span(columns[len(columns) - step.summed :])
+    kernels = (split_kernel(directions, images)[1] for images in (moves, [terms.reduce(move)[0] for move in moves]))
+    return Span().extend([*itertools.chain(*kernels), *directions])
 
 
 def _merge(step: DirectMerge, block: list[int], measures: bool, *maps: Callable[[int], int]) -> list[int]:
     to_left, to_right, to_target = maps
     bits = len(step.left_columns) - step.summed
     left, right = list(map(to_left, step.left_columns)), list(map(to_right, step.right_columns))
-    units = unit_vectors(0, bits)
-    # The directions that leave the left operands as they are come first, so that those stay in the nearest cache.
-    outer = Span(block).extend(split_kernel(units, left[:bits])[1] + units)
+    outer = Span(block).extend(_local_first(step, unit_vectors(0, bits)))
     within = block or [0, 0]
     operands = [combine(left, vector) ^ combine(right, vector) for vector in within]
     words = [

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from gpurw.program.steps import DirectMerge, Program
 
-TERMS_A_KEPT_ENTRY = 96
-"""Keeping an entry and fetching it again takes about as long as ten terms. Tried on surface codes, from 24 to 384."""
+TERMS_A_KEPT_ENTRY = 384
+"""Smaller sections share more, but fewer of their tables can be kept. Tried on surface codes, from 48 to 384."""
 
 
 class Section(NamedTuple):

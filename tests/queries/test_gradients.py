@@ -73,7 +73,8 @@ def test_large_steps_slices_and_recomputing(backend, precision):
     circuit, bits, theta = wide(rng, 36, 30), rng.integers(0, 2, (2, 1, 36)), rng.uniform(-3, 3, 30)
     plan = gpurw.plan(circuit, search_work=0.02, precision=precision)
     expected = parameter_shift(lambda rows: plan.probabilities(bits, parameters=rows, precision="double"), theta)
-    for cap in (None, plan.peak_bytes * (2 if backend == "jax" else 1) * 2 // 3):
+    forward = plan._network.contraction.peak_bytes(plan._options.updated({"backend": backend}))
+    for cap in (None, forward if backend == "jax" else plan.peak_bytes * 2 // 3):  # JAX never recomputes.
         found = plan.value_and_gradient(bits[:, 0], parameters=theta, of="probabilities", backend=backend, memory=cap)
         assert_close(found[1], expected, 1e-9 if precision == "double" else 1e-4)
     assert plan._network._squeezed[1].slices > 1

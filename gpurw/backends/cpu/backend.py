@@ -40,6 +40,8 @@ class CpuLanes(Backend):
 
 
 class CpuSharingLanes(CpuLanes):
+    """It holds up to `sharing_runner.KEPT_BYTES` more."""
+
     def start(self, program: Program, layout: Layout, setup: Setup) -> Runner:
         if not sharing_runner.slots_for(program, sections_of(program), setup):
             return super().start(program, layout, setup)

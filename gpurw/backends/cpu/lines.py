@@ -1,7 +1,7 @@
 """Arithmetic on whole cache lines, for the CPU's kernel that runs members side by side.
 
-A line is two vectors of 32 bytes. In complex memory they are the real and the imaginary parts of the lanes, and in
-real memory the first and the second half of the lanes. Addresses are in bytes and unchecked; each is a table's start
+In complex memory a line is two vectors of 32 bytes, the real and the imaginary parts of the lanes. In real memory it is
+one vector of 64. Addresses are in bytes and unchecked; each is a table's start
 and an offset, kept apart so that the start stays out of the loops. No particular instruction set is used.
 """
 
@@ -16,7 +16,6 @@ from numba.extending import intrinsic, models, register_model
 
 from gpurw.backends.lane_encoding import HALF, LINE
 
-_WORDS = ir.VectorType(ir.IntType(32), HALF // 4)
 _FUSED = ("contract", "nsz")
 SAFE_BITS = {64: 64, 32: 16}
 """By the bits of a real number: a table is left alone while each lane's largest part is within 2 to this of 1."""
@@ -26,35 +25,40 @@ class _Line(types.Type):
     def __init__(self, entry: Any) -> None:
         self.is_complex = isinstance(entry, types.Complex)
         self.real = entry.underlying_float if self.is_complex else entry
+        self.parts = 2 if self.is_complex else 1
         super().__init__(name=f"Line({entry})")
 
     @property
-    def half(self) -> Any:
-        return ir.VectorType(
-            ir.DoubleType() if self.real.bitwidth == 64 else ir.FloatType(), 8 * HALF // self.real.bitwidth
-        )
+    def part(self) -> Any:
+        number = ir.DoubleType() if self.real.bitwidth == 64 else ir.FloatType()
+        return ir.VectorType(number, 8 * LINE // self.parts // self.real.bitwidth)
+
+    @property
+    def words(self) -> Any:
+        return ir.VectorType(ir.IntType(32), LINE // self.parts // 4)
 
     def constant_words(self, high: int) -> Any:
         """Each number's highest 32 bits set to `high`, and any others to zero. The host is little-endian."""
-        return ir.Constant(_WORDS, [0, high] * 4 if self.real.bitwidth == 64 else [high] * 8)
+        return ir.Constant(self.words, ([0, high] if self.real.bitwidth == 64 else [high]) * self.part.count)
 
 
 @register_model(_Line)
 class _LineModel(models.PrimitiveModel):
     def __init__(self, manager: Any, line: _Line) -> None:
-        super().__init__(manager, line, ir.ArrayType(line.half, 2))
+        super().__init__(manager, line, ir.ArrayType(line.part, line.parts))
 
 
-def _halves(builder: Any, line: Any) -> list[Any]:
-    return [builder.extract_value(line, i) for i in range(2)]
+def _parts(builder: Any, line: Any) -> list[Any]:
+    return [builder.extract_value(line, i) for i in range(line.type.count)]
 
 
 def _pointers(target: Any, builder: Any, memory_type: Any, memory: Any, start: Any, *offsets: Any) -> list[Any]:
-    """To the half at each offset, or if there is one offset, to both halves of that line."""
+    """To the part at each offset, or if there is one offset, to every part of that line."""
+    line = _Line(memory_type.dtype)
     data = builder.bitcast(target.make_array(memory_type)(target, builder, memory).data, cgutils.voidptr_t)
     found = [builder.gep(builder.gep(data, [start]), [offset]) for offset in offsets]
-    found += [builder.gep(found[0], [start.type(HALF)])] * (len(offsets) == 1)
-    return [builder.bitcast(pointer, _Line(memory_type.dtype).half.as_pointer()) for pointer in found]
+    found += [builder.gep(found[0], [start.type(HALF)])] * (line.parts - len(offsets))
+    return [builder.bitcast(pointer, line.part.as_pointer()) for pointer in found]
 
 
 @intrinsic
@@ -69,8 +73,8 @@ def load(_context: Any, memory: Any, _start: Any, _offset: Any) -> Any:
 def store(_context: Any, memory: Any, _start: Any, _offset: Any, line: Any) -> Any:
     def generate(target: Any, builder: Any, _signature: Any, arguments: Any) -> None:
         pointers = _pointers(target, builder, memory, *arguments[:3])
-        for half, at in zip(_halves(builder, arguments[3]), pointers, strict=True):
-            builder.store(half, at)
+        for part, at in zip(_parts(builder, arguments[3]), pointers, strict=True):
+            builder.store(part, at)
 
     return types.void(memory, types.int64, types.int64, line), generate
 
@@ -89,13 +93,13 @@ def _turned_pointers(target: Any, builder: Any, memory_type: Any, memory: Any, s
     return _pointers(target, builder, memory_type, memory, start, offset, builder.xor(offset, offset.type(HALF)))
 
 
-def _signed(target: Any, builder: Any, memory_type: Any, memory: Any, halves: list[Any], turns: Any) -> list[Any]:
+def _signed(target: Any, builder: Any, memory_type: Any, memory: Any, parts: list[Any], turns: Any) -> list[Any]:
     signs = _pointers(target, builder, memory_type, memory, turns.type(0), turns)
     words = [
-        [builder.bitcast(part, _WORDS) for part in (half, builder.load(at))]
-        for half, at in zip(halves, signs, strict=True)
+        [builder.bitcast(each, _Line(memory_type.dtype).words) for each in (part, builder.load(at))]
+        for part, at in zip(parts, signs, strict=True)
     ]
-    return [builder.bitcast(builder.xor(*pair), halves[0].type) for pair in words]
+    return [builder.bitcast(builder.xor(*pair), parts[0].type) for pair in words]
 
 
 @intrinsic
@@ -103,8 +107,8 @@ def load_turned(_context: Any, memory: Any, _start: Any, _offset: Any, _turns: A
     """The line times a power of i. `lane_encoding` says how the offset and the turns are given."""
 
     def generate(target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        halves = [builder.load(at) for at in _turned_pointers(target, builder, memory, *arguments[:3])]
-        return cgutils.pack_array(builder, _signed(target, builder, memory, arguments[0], halves, arguments[3]))
+        parts = [builder.load(at) for at in _turned_pointers(target, builder, memory, *arguments[:3])]
+        return cgutils.pack_array(builder, _signed(target, builder, memory, arguments[0], parts, arguments[3]))
 
     return _Line(memory.dtype)(memory, *[types.int64] * 3), generate
 
@@ -114,9 +118,9 @@ def store_turned(_context: Any, memory: Any, _start: Any, _offset: Any, _turns: 
     """The signs come before the exchange here, which is why a store's turns are negated."""
 
     def generate(target: Any, builder: Any, _signature: Any, arguments: Any) -> None:
-        halves = _signed(target, builder, memory, arguments[0], _halves(builder, arguments[4]), arguments[3])
-        for half, at in zip(halves, _turned_pointers(target, builder, memory, *arguments[:3]), strict=True):
-            builder.store(half, at)
+        parts = _signed(target, builder, memory, arguments[0], _parts(builder, arguments[4]), arguments[3])
+        for part, at in zip(parts, _turned_pointers(target, builder, memory, *arguments[:3]), strict=True):
+            builder.store(part, at)
 
     return types.void(memory, *[types.int64] * 3, line), generate
 
@@ -124,14 +128,14 @@ def store_turned(_context: Any, memory: Any, _start: Any, _offset: Any, _turns: 
 @intrinsic
 def zeros(_context: Any, memory: Any) -> Any:
     line = _Line(memory.dtype)
-    return line(memory), lambda *_: ir.Constant(ir.ArrayType(line.half, 2), None)
+    return line(memory), lambda *_: ir.Constant(ir.ArrayType(line.part, line.parts), None)
 
 
-def _by_halves(operation: Callable[..., Any]) -> Any:
+def _by_parts(operation: Callable[..., Any]) -> Any:
     @intrinsic
     def apply(_context: Any, first: Any, second: Any) -> Any:
         def generate(_target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-            pairs = zip(*(_halves(builder, argument) for argument in arguments), strict=True)
+            pairs = zip(*(_parts(builder, argument) for argument in arguments), strict=True)
             return cgutils.pack_array(builder, [operation(builder, *pair) for pair in pairs])
 
         return first(first, second), generate
@@ -139,17 +143,16 @@ def _by_halves(operation: Callable[..., Any]) -> Any:
     return apply
 
 
-plus, minus, times_parts = map(_by_halves, (ir.IRBuilder.fadd, ir.IRBuilder.fsub, ir.IRBuilder.fmul))
+plus, minus, times_parts = map(_by_parts, (ir.IRBuilder.fadd, ir.IRBuilder.fsub, ir.IRBuilder.fmul))
 
 
 @intrinsic
 def plus_product(_context: Any, total: Any, _first: Any, _second: Any) -> Any:
     def generate(_target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        sums, (a, b), (c, d) = (_halves(builder, argument) for argument in arguments)
-        terms = [(0, a, c), (1, a, d), (0, b, None), (1, b, c)] if total.is_complex else [(0, a, c), (1, b, d)]
-        for half, x, y in terms:
-            combined = builder.fadd if y else builder.fsub
-            sums[half] = combined(sums[half], builder.fmul(x, y or d, flags=_FUSED), flags=_FUSED)
+        sums, first, second = (_parts(builder, argument) for argument in arguments)
+        for i, j in ((0, 0), (0, 1), (1, 1), (1, 0)) if total.is_complex else ((0, 0),):
+            combined = builder.fsub if i and j else builder.fadd
+            sums[i ^ j] = combined(sums[i ^ j], builder.fmul(first[i], second[j], flags=_FUSED), flags=_FUSED)
         return cgutils.pack_array(builder, sums)
 
     return total(total, total, total), generate
@@ -160,11 +163,11 @@ def larger(_context: Any, largest: Any, _line: Any) -> Any:
     """Each lane's largest absolute part so far, to 20 bits. Integers compare alike, and leave the multipliers free."""
 
     def generate(_target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        known, new = ([builder.bitcast(half, _WORDS) for half in _halves(builder, argument)] for argument in arguments)
-        for half, words in enumerate(new):
-            words, at = builder.and_(words, largest.constant_words(0x7FFFFFFF)), 0 if largest.is_complex else half
-            known[at] = builder.select(builder.icmp_signed(">", known[at], words), known[at], words)
-        return cgutils.pack_array(builder, [builder.bitcast(words, largest.half) for words in known])
+        known, new = ([builder.bitcast(part, largest.words) for part in _parts(builder, each)] for each in arguments)
+        for words in new:
+            words = builder.and_(words, largest.constant_words(0x7FFFFFFF))
+            known[0] = builder.select(builder.icmp_signed(">", known[0], words), known[0], words)
+        return cgutils.pack_array(builder, [builder.bitcast(words, largest.part) for words in known])
 
     return largest(largest, largest), generate
 
@@ -176,9 +179,9 @@ def has_strayed(_context: Any, largest: Any) -> Any:
     safe = SAFE_BITS[largest.real.bitwidth]
 
     def generate(_target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        strays = ir.IntType(8)(0)
-        for half in _halves(builder, arguments[0]):
-            words = builder.bitcast(half, _WORDS)
+        strays = ir.IntType(largest.words.count)(0)
+        for part in _parts(builder, arguments[0]):
+            words = builder.bitcast(part, largest.words)
             above_least = builder.sub(words, largest.constant_words(bias - safe << shift))
             outside = builder.icmp_unsigned(">", above_least, largest.constant_words(2 * safe << shift))
             outside = builder.and_(outside, builder.icmp_unsigned("!=", words, largest.constant_words(0)))
