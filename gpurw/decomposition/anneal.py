@@ -5,6 +5,9 @@ at the two nodes, so a move never looks at the graph and costs the same however 
 
 A subtree that has moved keeps moving the same way until a rotation is refused. Many rotations leave the cost as it
 is, and this crosses such a plateau in a number of moves that is its length, where a random walk takes the square.
+
+A subtree may also *leap*: go on through rotations that would be refused, and come back unless it reaches a place that
+would be accepted as a whole.
 """
 
 import math
@@ -24,13 +27,16 @@ _WORK_A_SECOND = 4.5e8
 """In the units that `_try_rotation` returns, on one core of a server of about 2022."""
 _TURN_ASIDE = 50
 """How often in 256 a sinking subtree takes the narrower branch."""
+_LEAPING, _LONGEST_LEAP, _HIGHEST_LEAP = 64, 8, 4.0
+"""How often in 256 a subtree may leap, in a run that has leaps; over how many rotations, and what rise in time."""
 _LEGS, _LONGEST_LEG = 8, 0.25
 """A run by the clock goes in legs, each as much work as the last one shows there is time for."""
 
 
 def anneal(
-    cuts: Cuts, costs: Costs, seconds: float, betas: tuple[float, float], seed: int, by_clock: bool = False
-) -> Tree:
+    cuts: Cuts, costs: Costs, seconds: float, betas: tuple[float, float], seed: int, by_clock: bool = False,
+    leaps: bool = False,
+) -> Tree:  # fmt: skip
     """The cheapest tree met while the inverse temperature rises through `betas`.
 
     Unless `by_clock`, `seconds` is turned into a count of operations, so the result depends on the arguments alone.
@@ -40,7 +46,7 @@ def anneal(
     parent[cuts.tree] = np.arange(leaves, 2 * leaves - 1)[:, None]
     times[leaves:-1] = counted_times(cuts, costs)
     matrices = cuts.ranks.copy(), *cuts.with_room(), cuts.plain.copy(), cuts.varies.copy()
-    state = cuts.tree.copy(), parent, *matrices, times, costs, best
+    state = cuts.tree.copy(), parent, *matrices, times, costs, _LEAPING * leaps, best
     if not by_clock:
         _anneal(*state, math.inf, seconds * _WORK_A_SECOND, *betas, seed)
         return sorted_tree(best, 2 * leaves - 2)
@@ -54,7 +60,7 @@ def anneal(
 
 
 @helper
-def _next_random(state: int) -> int:
+def next_random(state: int) -> int:
     """A step of Marsaglia's 64-bit xorshift."""
     state ^= state << 13
     state ^= (state >> 7) & 0x1FFFFFFFFFFFFFF
@@ -64,11 +70,12 @@ def _next_random(state: int) -> int:
 @kernel
 def _anneal(
     tree: Words, parent: Words, ranks: Words, up: Words, across: Words, plain: Words, varies: Words, times: Floats,
-    costs: Costs, best: Words, best_total: float, budget: float, first_beta: float, last_beta: float, seed: int,
+    costs: Costs, leaping: int, best: Words, best_total: float, budget: float, first_beta: float, last_beta: float,
+    seed: int,
 ) -> float:  # fmt: skip
     """Keeps the cheapest tree in `best`, and returns its time."""
     leaves = len(tree) + 1
-    scratch = np.zeros((14, 2 * MAX_RANK), np.int64)
+    scratch, leap = np.zeros((14, 2 * MAX_RANK), np.int64), np.zeros((_LONGEST_LEAP, 2), np.int64)
     random, work = seed * 2 + 0x1E3779B97F4A7C15, 0.0
     while True:
         total = 0.0
@@ -83,11 +90,12 @@ def _anneal(
         beta = first_beta * math.exp(math.log(last_beta / first_beta) * work / budget)
         end = min(work + 400.0 * leaves, budget)
         while work < end:
-            random = _next_random(random)
+            random = next_random(random)
             mover, rising = (random & 0x7FFFFFFF) * (2 * leaves - 2) >> 31, random >> 31 & 1
-            work += 15.0
+            longest, work = _LONGEST_LEAP if random >> 32 & 255 < leaping else 0, work + 15.0
+            steps, risen, staked, tolerated = 0, 0.0, 0.0, 1.0  # of the leap so far
             while True:
-                random = _next_random(random)
+                random = next_random(random)
                 node = before = parent[mover]
                 side = np.int64(tree[node - leaves, 0] == mover)
                 if not rising:
@@ -98,13 +106,28 @@ def _anneal(
                     side = np.int64(wider != (random & 255 < _TURN_ASIDE))
                 elif node == 2 * leaves - 2:
                     break
-                uniform = ((random >> 32 & 0xFFFFFF) + 1) / 0x1000000
-                allowed = (times[node] + times[parent[node]]) * math.exp(-math.log(uniform) * 0.693 / beta)
+                own = times[node] + times[parent[node]]
+                if not steps:
+                    uniform = ((random >> 32 & 0xFFFFFF) + 1) / 0x1000000
+                    risen, staked, tolerated = 0.0, own, math.exp(-math.log(uniform) * 0.693 / beta)
+                staked = max(staked, own - risen)
+                allowed = staked * (max(tolerated, _HIGHEST_LEAP) if steps < longest else tolerated)
                 work += _try_rotation(
-                    tree, parent, ranks, up, across, plain, varies, times, node, side, allowed, costs, scratch
-                )
+                    tree, parent, ranks, up, across, plain, varies, times, node, side,
+                    allowed + (own - risen - staked), costs, scratch,
+                )  # fmt: skip
                 if parent[mover] == before:
                     break
+                risen += times[node] + times[parent[node]] - own
+                if steps == longest or risen <= staked * (tolerated - 1):
+                    steps = 0
+                else:
+                    leap[steps, 0], leap[steps, 1], steps = node, side, steps + 1
+            for step in range(steps - 1, -1, -1):  # A rotation undoes itself.
+                work += _try_rotation(
+                    tree, parent, ranks, up, across, plain, varies, times, leap[step, 0], leap[step, 1], math.inf,
+                    costs, scratch,
+                )  # fmt: skip
 
 
 @helper

@@ -54,6 +54,10 @@ class Cuts:
         """For each inner node, the ranks of its two children and its own."""
         return self.ranks[self.tree[:, 0]], self.ranks[self.tree[:, 1]], self.ranks[len(self.tree) + 1 :]
 
+    def leaf_order(self) -> Words:
+        """One in which every subtree is a range."""
+        return np.argsort(_leaf_ranges(self.tree, 0)[0][: len(self.tree) + 1])
+
     def node_log2_multiplications(self) -> Words:
         return self.node_ranks()[2] + self.bell_pairs
 

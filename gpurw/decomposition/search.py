@@ -10,6 +10,7 @@ import numpy as np
 
 from gpurw.decomposition import greedy, sweeps
 from gpurw.decomposition.anneal import anneal
+from gpurw.decomposition.bisection import bisected, bisection_seconds, compile_bisection
 from gpurw.decomposition.cost import Costs, allocation_seconds, counted_times, seconds
 from gpurw.decomposition.cuts import MAX_RANK, Cuts, cuts_of, measure
 from gpurw.decomposition.dissection import dissected
@@ -27,7 +28,7 @@ _OUT_OF_REACH, _SEARCH_OUT_OF_REACH = 1e8, 3.0
 _MOST_LEAVES_FOR_GREEDY = 16384
 _SHORTEST_RUN, _SHORTEST_HEAT = 1e-5, 4e-4
 """Seconds for each leaf: of any annealing run, and of one whose result says much about its start."""
-_BETAS = 4.0, 12.0
+_BETAS, _FIRST_BETAS = (4.0, 12.0), (2.5, 8.0)
 _STEADY_ROUND, _STEADY_ROUNDS = 2.2e-4, 6
 """Seconds for each leaf of a steady round, and the fewest rounds that a budget is split into."""
 _LEAST_GAIN = 4
@@ -39,6 +40,9 @@ _PRESSED_WIDTH, _PRESSURE = 20, 3
 _FRESH_SHARE, _FRESH_EXCESS = 3, 14
 """One entrant in so many of a tournament is a fresh start, if at most this much wider than the best tree. On grids,
 starts that were 14 wider annealed to as good a tree as any, and on multipliers to one that was four times as cheap."""
+
+_FRESH_TIME = 1 / 6
+"""Of a tournament, for making its fresh starts."""
 
 
 class Effort(NamedTuple):
@@ -55,7 +59,7 @@ class Effort(NamedTuple):
     rival_seconds: float = math.inf  # what the work would take with no tree
     by_clock: bool = False
     at_once: int = 1  # how many runs `run_all` makes at a time
-    as_first_released: bool = False  # with no fresh starts in a tournament, and no recombining
+    as_first_released: bool = False  # with none of the fresh starts, leaps, tempering and recombining
 
 
 def greedy_tree(skeleton: Skeleton, strategy: str) -> Tree:
@@ -77,6 +81,7 @@ def compile_kernels() -> None:
     )
     for strategy in STRATEGIES[-2:]:
         cuts = cuts_of(skeleton, greedy_tree(skeleton, strategy))
+    compile_bisection()
     recombined([anneal(cuts, costs, 0.0, _BETAS, 0)], [counted_times(cuts, costs)])
 
 
@@ -87,6 +92,10 @@ class _Rated(NamedTuple):
 
 def _cheapest(trees: list[_Rated], count: int) -> list[_Rated]:
     return sorted(trees, key=lambda rated: rated.seconds)[:count]
+
+
+def _usable(trees: list[_Rated]) -> list[_Rated]:
+    return [rated for rated in trees if rated.cuts.width < MAX_RANK]
 
 
 class Search:
@@ -196,6 +205,7 @@ class Search:
         """Anneal the best tree in rounds of doubling length, then hold a tournament if much of the budget is left."""
         shortest, restarts = _SHORTEST_RUN * self.skeleton.leaves, self.effort.restarts
         heat = _SHORTEST_HEAT * self.skeleton.leaves
+        self._narrow(until)
         while self.best.width < MAX_RANK and (left := min(self.budget(), until) - self.spent) > shortest / 2:
             if self.effort.steady:
                 length = max(min(_STEADY_ROUND * self.skeleton.leaves, self.budget() / _STEADY_ROUNDS), shortest)
@@ -208,7 +218,7 @@ class Search:
                 self._tournament(left, heat, until)
                 continue
             length = max(self.spent, min(left / 8, 4 * shortest), shortest)
-            others = self._usable_starts()[1:] + self._found
+            others = self._usable_starts()[1:] + _usable(self._found)
             entrants = (_cheapest(self._found + self._starts, 1) + others * restarts + self._starts * restarts)[
                 :restarts
             ]
@@ -218,7 +228,7 @@ class Search:
             )
 
     def _usable_starts(self) -> list[_Rated]:
-        return [rated for rated in _cheapest(self._starts, len(self._starts)) if rated.cuts.width < MAX_RANK]
+        return _usable(_cheapest(self._starts, len(self._starts)))
 
     def _tournament(self, left: float, heat: float, until: float) -> None:
         """Many short runs from all the starts, then the better half for twice as long, and so on.
@@ -228,34 +238,50 @@ class Search:
         stages = 1
         while stages < 6 and left / (stages + 1) / 2**stages >= heat:
             stages += 1
-        pool, count = self._found[:2] + self._usable_starts(), self.effort.restarts << (stages - 1)
-        fresh = [] if self.effort.as_first_released else self._fresh_starts(count // _FRESH_SHARE, left / 16)
+        pool, count = _usable(self._found) + self._usable_starts(), self.effort.restarts << (stages - 1)
+        fresh = [] if self.effort.as_first_released else self._fresh_starts(count // _FRESH_SHARE, left * _FRESH_TIME)
         entrants = (pool[: max(2, count * 2 // 3)] * count)[: count - len(fresh)] + fresh
         for stage in range(stages, 0, -1):
             left = min(self.budget(), until) - self.spent
             if left <= 0:
                 return
-            results = self._round(entrants, left / stage * self.effort.restarts / len(entrants))
+            length = left / stage * self.effort.restarts / len(entrants)
+            results = self._round(entrants, length, is_varied=not self.effort.as_first_released)
             kept = [min(pair, key=lambda rated: rated.seconds) for pair in zip(entrants, results, strict=True)]
             # The best goes on twice.
             entrants = _cheapest(
                 kept + _cheapest(kept + self._found * (not self.effort.as_first_released), 1), len(entrants) // 2
             )
 
-    def _fresh_starts(self, count: int, allowance: float) -> list[_Rated]:
-        """From dissections and from greedy joins in a random order. A kind that twice comes out too wide is dropped."""
+    def _fresh_starts(self, count: int, allowance: float, widest: int = MAX_RANK - 1) -> list[_Rated]:
+        """From bisections, dissections and greedy joins in a random order. A kind that is twice too wide is dropped."""
         skeleton, rng, (measuring, _, joining) = self.skeleton, self._rng, _start_seconds(self.skeleton)
-        kinds = [(8 * measuring, lambda: dissected(skeleton, rng))] * 2
-        kinds[1:1] = [(joining, lambda: greedy.greedy_bottom_to_top(skeleton, rng.permutation(skeleton.leaves)))] * 2
+        kinds = 2 * [
+            (bisection_seconds(skeleton.leaves), self._bisected),
+            (8 * measuring, lambda: dissected(skeleton, rng)),
+            (joining, lambda: greedy.greedy_bottom_to_top(skeleton, rng.permutation(skeleton.leaves))),
+        ]
         found, end = list[_Rated](), self.spent + allowance
         while kinds and len(found) < count:
             cost, make = kinds.pop(0)
             if self.spent + cost < end:
                 self._counted += cost
-                if cuts := measure(skeleton, make(), min(self.best.width + _FRESH_EXCESS, MAX_RANK - 1)):
+                if cuts := measure(skeleton, make(), min(self.best.width + _FRESH_EXCESS, widest)):
                     found.append(self._rated(cuts))
                     kinds.append((cost, make))
         return found
+
+    def _narrow(self, until: float) -> None:
+        """Rotations need a row in one word. Fresh starts do not, and each bisection anneals the trees found so far."""
+        while self.best.width >= MAX_RANK and not self.effort.as_first_released:
+            fresh = self._fresh_starts(3, min(self.budget(), until) - self.spent, self.best.width)
+            if not fresh:
+                return
+            self._found = _cheapest(self._found + fresh, 2)
+
+    def _bisected(self) -> Tree:
+        known = self._found + self._starts
+        return bisected(self.skeleton, known[self._rng.integers(len(known))].cuts.leaf_order(), self._rng)
 
     def _recombined(self, trees: list[_Rated]) -> list[_Rated]:
         if self.effort.as_first_released:
@@ -264,7 +290,7 @@ class Search:
         mixed = self._rated(cuts_of(self.skeleton, recombined([cuts.tree for _, cuts in trees], times)))
         return [mixed] if mixed.seconds < (1 - 1e-9) * min(rated.seconds for rated in trees) else []
 
-    def _round(self, entrants: list[_Rated], length: float) -> list[_Rated]:
+    def _round(self, entrants: list[_Rated], length: float, *, is_varied: bool = False) -> list[_Rated]:
         """Each run is of `length` where `restarts` of them go at a time."""
         runs, effort, whole = [], self.effort, length * len(entrants) / self.effort.restarts
         is_long = length > 2e-3  # Handing over shorter runs, or recombining them, takes longer than they do.
@@ -278,9 +304,9 @@ class Search:
                 costs = costs._replace(rank_cap=min(costs.rank_cap, float(cuts.width - _PRESSURE)))
             elif i % 2 and allocation_seconds(cuts, costs) > total / 4 and cuts.width <= costs.rank_cap:
                 costs = costs._replace(rank_cap=cuts.width - 1.0)
-            runs.append(
-                (self.skeleton, cuts.tree, costs, length, _BETAS, int(self._rng.integers(1 << 60)), effort.by_clock)
-            )
+            seed = int(self._rng.integers(1 << 60))
+            betas, leaps = _manner(seed) if is_varied else (_BETAS, False)
+            runs.append((self.skeleton, cuts.tree, costs, length, betas, seed, effort.by_clock, leaps))
         results = [self._rated(cuts_of(self.skeleton, tree)) for tree in (run_all or _one_by_one)(_restart, runs)]
         self._history.append(self.predicted())
         mixed = self._recombined(self._found + results) if is_long else []
@@ -289,6 +315,12 @@ class Search:
         if self.effort.report:
             self.effort.report(self.spent, self.budget())
         return results
+
+
+def _manner(seed: int) -> tuple[tuple[float, float], bool]:
+    """A run's temperatures, and whether it leaps. What suits grids is bad for long chains, so a tournament has all."""
+    rng = np.random.default_rng(seed)
+    return (math.exp(rng.uniform(*np.log(_FIRST_BETAS))), _BETAS[1]), bool(rng.integers(2))
 
 
 def _start_seconds(skeleton: Skeleton) -> tuple[float, float, float]:

@@ -15,7 +15,7 @@ MOST_WIRES = 30
 _FEWEST_ROTATIONS = 16
 """A circuit with fewer reduces to almost nothing, and then keeps exact values such as 0.5."""
 _SECONDS_A_ROTATION, _SECONDS_A_GATE = 1.5e-4, 1e-5
-"""What planning takes before any search. Measured on Toffoli, Clifford+T and quantum-volume circuits."""
+"""What planning takes before any search. On the scale of a sweep, for Toffoli, Clifford+T and volume circuits."""
 _LEAST_SHARE_OF_TYPICAL = 2.0**-7
 """A sweep's rounding is absolute. An amplitude this far below 2^(-wires/2) is left to the reduction, which finds the
 zeros of Clifford circuits exactly. One random amplitude in 16,000 is."""

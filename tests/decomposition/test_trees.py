@@ -1,21 +1,26 @@
 """Cuts against plain Gaussian elimination, the paper's heuristics and bounds, and the search."""
 
+from unittest import mock
+
+import numba
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
 
 import gpurw
 from gpurw.backends.registry import CPU
-from gpurw.decomposition import greedy
+from gpurw.decomposition import anneal as annealing
+from gpurw.decomposition import bisection, greedy
 from gpurw.decomposition.anneal import anneal
 from gpurw.decomposition.cost import counted_times, seconds
 from gpurw.decomposition.cuts import cuts_of
 from gpurw.decomposition.dissection import dissected
 from gpurw.decomposition.recombine import recombined
+from gpurw.decomposition.search import Effort, Search
 from gpurw.decomposition.tree import Skeleton, leaf_sets, linear_tree
 from gpurw.diagram import gflow
 from gpurw.diagram.build import to_diagram, to_operator_diagram
-from gpurw.diagram.diagram import with_outputs
+from gpurw.diagram.diagram import freeze, with_outputs
 from gpurw.gf2.linear import Span, low_mask, set_bits
 from gpurw.inputs.load import load
 from gpurw.planning.options import Options
@@ -25,6 +30,7 @@ from tests.support import (
     dense_graph_state,
     random_circuit,
     random_diagram,
+    random_graph,
     random_tree,
     state,
 )
@@ -193,3 +199,60 @@ def test_recombined_runs_beat_each_of_them(by_clock):
     mixed = cuts_of(skeleton, recombined([run.tree for run in runs], [counted_times(run, costs) for run in runs]))
     least = min(seconds(run, costs) for run in runs)
     assert seconds(mixed, costs) <= least * (1 + 1e-12) and (by_clock or seconds(mixed, costs) < least)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_bisection_knows_what_each_move_does_to_a_rank(seed):
+    rng = np.random.default_rng(seed)
+    skeleton = Skeleton.of(random_diagram(rng, 70, (0.03, 0.1, 0.5)[seed % 3], opened=seed % 2))
+    side, inside = bisection._empty_side(np.ascontiguousarray(bisection._vectors(skeleton).reshape(140, -1).T)), 0
+    for vertex in rng.integers(70, size=200).tolist():
+        change = cut_rank(skeleton, inside ^ 1 << vertex) - cut_rank(skeleton, inside)
+        assert moved(side, vertex, bool(inside >> vertex & 1)) == change
+        inside ^= 1 << vertex
+
+
+@numba.njit
+def moved(side, vertex, is_inside):
+    if is_inside:
+        change = 1 - bisection._loss(side, vertex)
+        bisection._leave(side, vertex)
+    else:
+        change = bisection._gain(side, vertex) - 1
+        bisection._join(side, vertex)
+    return change
+
+
+def two_dense_halves(rng, vertices):
+    """With no edge between them, and their labels mixed."""
+    graph, is_first = random_graph(rng, vertices, 0), rng.permutation(vertices) % 2
+    for first, second in np.argwhere(np.triu(rng.random((vertices, vertices)) < 0.1, 1)).tolist():
+        if is_first[first] == is_first[second]:
+            graph.toggle_edge(first, second)
+    return freeze(graph)
+
+
+def test_bisection_finds_a_hidden_split():
+    rng = np.random.default_rng(0)
+    skeleton, order = Skeleton.of(two_dense_halves(rng, 80)), np.arange(80)
+    found = min(cuts_of(skeleton, bisection.bisected(skeleton, order, rng)).width for _ in range(3))
+    assert found <= 13 and cuts_of(skeleton, linear_tree(order)).width >= 26
+
+
+def test_a_start_too_wide_to_rotate_is_narrowed():
+    diagram = two_dense_halves(np.random.default_rng(0), 170)
+    search = Search(diagram, {}, CPU.costs("double"), Effort(seconds=1.0))
+    search.offer(linear_tree(np.arange(170)))
+    assert search.best.width > 62
+    search.improve()
+    assert search.best.width < 32
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_leaps_that_are_taken_back_leave_every_time_right(seed):
+    rng = np.random.default_rng(seed)
+    skeleton, costs, kept = Skeleton.of(random_diagram(rng, 60, 0.06, opened=seed % 3)), CPU.costs("double"), []
+    cuts, run = cuts_of(skeleton, random_tree(rng, 60)), annealing._anneal
+    with mock.patch.object(annealing, "_anneal", lambda *arguments: kept.append(run(*arguments))):
+        trees = [anneal(cuts, costs, 0.01, (4.0, 12.0), seed, leaps=leaps) for leaps in (True, False)]
+    assert kept[0] == pytest.approx(1e9 * seconds(cuts_of(skeleton, trees[0]), costs)) and (trees[0] != trees[1]).any()

@@ -21,7 +21,7 @@ TILE_BITS = 14
 """A quarter of a megabyte, which stays in the second cache."""
 _LANE_BITS, _RUN_BITS = 2, 7
 _NANOSECONDS_A_BLOCK, _NANOSECONDS_A_STAGE, _NANOSECONDS_FRESH = 1.0, 5.0, 8.0
-"""For each entry, on one core. Measured on quantum-volume and Toffoli circuits of 18 to 24 qubits."""
+"""For each entry, on one core of the machine that the CPU's costs describe. Checked on circuits of 15 to 24 qubits."""
 
 
 class Stage(NamedTuple):
