@@ -5,11 +5,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gpurw.decomposition.cost import seconds
 from gpurw.planning.contraction import Contraction
 from gpurw.planning.options import Options
 
 _TASK_SECONDS = 0.25
 _MOST_MEMBERS = 1 << 20
+
+
+def _members_in_a_task(seconds_each: float) -> int:
+    return 1 << max(0, min(int(_TASK_SECONDS / seconds_each), _MOST_MEMBERS).bit_length() - 1)
 
 
 class Task(NamedTuple):
@@ -41,8 +46,10 @@ class Job(NamedTuple):
         seeds: Any = None,
     ) -> "Job":
         each = contraction.seconds(options) / contraction.slices
-        members = 1 << max(0, min(int(_TASK_SECONDS / each), _MOST_MEMBERS).bit_length() - 1)
+        members = _members_in_a_task(each)
         slices_each = min(members, contraction.slices)
+        if options.backend.has_own_memory:  # There a whole batch shares each launch.
+            members = _members_in_a_task(seconds(contraction.cuts, options.costs()._replace(launch=0.0, step=0.0)))
         most_rows = min(_MOST_MEMBERS >> contraction.diagram.open, (1 << 22) // contraction.entries)
         rows_each = max(1, min(members // slices_each, most_rows))
         return Job(bits, angles, contraction.slices, rows_each, slices_each, seeds)

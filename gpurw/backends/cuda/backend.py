@@ -33,7 +33,7 @@ class _OnGpu(Backend):
     name = "cupy"
     place = "the GPU"
     has_devices = has_own_memory = makes_weights = True
-    most_entries_at_once = 1 << 27
+    most_entries_at_once = 1 << 29  # At width 14, the launches of a smaller batch take the host over 1 µs a member.
     speeds: Speeds | None = None
     _runner: Any
 
