@@ -67,8 +67,8 @@ def greedy_tree(skeleton: Skeleton, strategy: str) -> Tree:
     return heuristic(skeleton, np.argsort(skeleton.labels))
 
 
-def _restart(skeleton: Skeleton, tree: Tree, *arguments: Any) -> Tree:
-    return anneal(cuts_of(skeleton, tree), *arguments)
+def _restart(skeleton: Skeleton, cuts: Cuts, *arguments: Any) -> Cuts:
+    return cuts_of(skeleton, anneal(cuts, *arguments))
 
 
 @functools.cache
@@ -306,8 +306,8 @@ class Search:
                 costs = costs._replace(rank_cap=cuts.width - 1.0)
             seed = int(self._rng.integers(1 << 60))
             betas, leaps = _manner(seed) if is_varied else (_BETAS, False)
-            runs.append((self.skeleton, cuts.tree, costs, length, betas, seed, effort.by_clock, leaps))
-        results = [self._rated(cuts_of(self.skeleton, tree)) for tree in (run_all or _one_by_one)(_restart, runs)]
+            runs.append((self.skeleton, cuts, costs, length, betas, seed, effort.by_clock, leaps))
+        results = [self._rated(cuts) for cuts in (run_all or _one_by_one)(_restart, runs)]
         self._history.append(self.predicted())
         mixed = self._recombined(self._found + results) if is_long else []
         self._found = _cheapest(self._found + results + mixed, 2)
