@@ -1,4 +1,4 @@
-"""A name for everything that a compiled function is built from.
+"""What makes Numba's disk cache safe: a name for all that a function is built from, and a check of what is loaded.
 
 Numba checks only the file that defines a cached function. The helpers, constants and options that the function takes
 from other files are compiled into it too, so the cache must be keyed on those files as well.
@@ -9,6 +9,7 @@ import re
 import sys
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import llvmlite
 import numpy as np
@@ -48,3 +49,20 @@ def _imported_names(source: bytes) -> list[str]:
     for origin, members, whole in _IMPORT.findall(source):
         names += [whole or origin, *(origin + b"." + member for member in re.findall(rb"\w+", members))]
     return [name.decode() for name in names]
+
+
+def checking_signatures(compiled: Any) -> Any:
+    """Compile anew where the cache gives code for other argument types.
+
+    Numba numbers a function's cache files with no lock. So two processes that compile it for different types at once
+    can leave one's entry pointing at the other's code, which would read complex64 as float64 with no complaint.
+    """
+    if (stored := getattr(compiled, "_cache", None)) is not None:  # There is none where compiling is turned off.
+        load = stored.load_overload
+
+        def checked(types: Any, context: Any) -> Any:
+            found = load(types, context)
+            return found if found is None or tuple(found.signature.args) == tuple(types) else None
+
+        stored.load_overload = checked
+    return compiled

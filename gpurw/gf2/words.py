@@ -7,7 +7,7 @@ from typing import Any
 import numba
 from numba.extending import intrinsic
 
-from gpurw.gf2.kernel_cache import fingerprint
+from gpurw.gf2.kernel_cache import checking_signatures, fingerprint
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "nsz"}, "no_cfunc_wrapper": True}
 
@@ -17,7 +17,7 @@ def kernel(function: Callable[..., Any]) -> Any:
     if (sources := fingerprint(function.__module__)) is not None:
         function.__qualname__ += f"_{sources}"  # Numba names its cache files after this.
         with contextlib.suppress(RuntimeError):  # No folder is writable: compile in each process.
-            return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+            return checking_signatures(numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
     return numba.njit(nogil=True, **_OPTIONS)(function)
 
 

@@ -46,3 +46,22 @@ def test_a_module_without_source_is_not_cached(monkeypatch):
 def test_no_module_imports_in_a_way_that_the_key_would_miss():
     sources = [path.read_text() for path in (ROOT / "gpurw").rglob("*.py")]
     assert len(sources) > 50 and not any("\nfrom ." in source for source in sources)
+
+
+def test_code_that_a_race_filed_under_other_types_is_not_run(tmp_path):
+    (tmp_path / "first.py").write_text(
+        "import numpy as np\nfrom gpurw.gf2.words import kernel\n\n@kernel\ndef first(array):\n    return array[0]\n"
+    )
+    program = "from first import *; print(first(np.ones(1)), first(np.ones(1, np.complex64)))"
+    environment = os.environ | {
+        "NUMBA_CACHE_DIR": str(tmp_path / "kept"),
+        "PYTHONPATH": f"{tmp_path}{os.pathsep}{ROOT}",
+    }
+
+    def printed():
+        return subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True, text=True).stdout
+
+    assert printed() == "1.0 (1+0j)\n"
+    one, other = sorted(tmp_path.rglob("*.nbc"))
+    one.write_bytes(other.read_bytes())
+    assert printed() == "1.0 (1+0j)\n"
