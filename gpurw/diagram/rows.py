@@ -52,8 +52,7 @@ class Rows:
         return self._nodes[LISTED, :count]
 
     def toggle_edge(self, first: int, second: int) -> None:
-        while kernels.toggle_edge(self._nodes, self._pool, first, second):
-            self._add_records(len(self._pool))
+        self._rewrite(kernels.toggle_edge, first, second)
 
     def is_isolated(self, vertex: int) -> bool:
         return not self._nodes.item(FIRST, vertex)

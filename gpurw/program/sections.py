@@ -21,11 +21,11 @@ class Section(NamedTuple):
 def sections_of(program: Program) -> list[Section]:
     """Of the steps that vary, in a Program that reads each table once. The first makes the result."""
     numbers = {step.target: number for number, step in enumerate(program.steps) if number >= program.constant_steps}
-    own, below = [0] * len(program.bits), [0] * len(program.bits)
+    below = [0] * len(program.bits)
     for table, number in numbers.items():
         step = program.steps[number]
-        own[table] = 1 << program.bits[table] + (step.summed if isinstance(step, DirectMerge) else 0)
-        below[table] = own[table] + sum(below[source] for source in step.sources)
+        own = 1 << program.bits[table] + (step.summed if isinstance(step, DirectMerge) else 0)
+        below[table] = own + sum(below[source] for source in step.sources)
 
     def outweighs(terms: int, table: int) -> bool:
         """Small tables count as 64 entries, for what it takes to look any table up."""

@@ -105,8 +105,9 @@ class Worker:
 
     def rest(self) -> None:
         """Starting a backend takes time, so keep it for the next call if it holds little of the memory allowed."""
-        held = self._contraction.peak_bytes(self._options, self._batch)
-        if self._runner is not None and KEPT_SHARE * held <= self._limit:
+        if self._runner is None:
+            return
+        if KEPT_SHARE * self._contraction.peak_bytes(self._options, self._batch) <= self._limit:
             self._contraction.runners[self._key] = self._runner
         self._runner = None
 
