@@ -1,4 +1,4 @@
-"""The Clifford frame in which a table is held, and what becomes of two frames in a merge.
+"""The Clifford frame in which a table is held, and what becomes of two frames in a merge. All of this is compiled.
 
 The paper's table Psi of a subtree is indexed by assignments p to its representatives. We hold another table t, with
 
@@ -8,189 +8,310 @@ The bits h are hidden, and a last variable that is always 1 carries the constant
 so a table is brought into a particular frame only when that lets a merge skip terms.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
-from gpurw.gf2.forms import Form
-from gpurw.gf2.linear import (
-    Span,
-    ascending_basis,
-    combine,
-    low_mask,
-    parities,
-    parity,
-    split_kernel,
-    transpose,
-    unit_vectors,
+from gpurw.gf2.wide import (
+    BITS,
+    SPARE,
+    Vector,
+    Vectors,
+    append,
+    highest,
+    narrow,
+    new_list,
+    ones,
+    resize,
+    unit,
+    vector,
+    word,
 )
-from gpurw.gf2.pauli import Pauli
-from gpurw.program.steps import Gather
+from gpurw.gf2.wide_linear import (
+    Span,
+    add,
+    combine,
+    combine_each,
+    extend,
+    extend_by_units,
+    low_ones,
+    mask_each,
+    parities,
+    pull_back,
+    reduced,
+    split_kernel,
+    subtract_form,
+    value_of,
+)
+from gpurw.gf2.words import helper
+
+_HALF = BITS // 2
+WIDEST = (_HALF - 1) // 3
+"""A frame has at most as many table bits as its rank, as many hidden ones, and as many again once diagonalised."""
 
 
 class Frame(NamedTuple):
-    """`form` is Q and `images` are the columns of L, on the variables: `bits` table bits, the hidden bits, the one."""
+    """`form` is Q and `images` are the columns of L, on the variables: the table's bits, the hidden bits, the one.
 
-    bits: int
-    form: Form
-    images: tuple[int, ...]
-
-
-def leaf_frame(rank: int, *, transformed: bool = False) -> Frame:
-    return reader_frame(1)._replace(images=(0, rank, 0)) if transformed else Frame(1, Form.zero(2), (rank, 0))
-
-
-def reader_frame(bits: int) -> Frame:
-    """The frame of a table t with Psi = H t, unnormalised. A merge with it pairs t with the other side's Psi."""
-    rows = (*unit_vectors(bits, 2 * bits), *unit_vectors(0, bits), 0)
-    return Frame(bits, Form(rows), (*[0] * bits, *unit_vectors(0, bits), 0))
-
-
-def diagonalise(frame: Frame, paulis: Sequence[Pauli]) -> tuple[Gather, int, Frame]:
-    """Change a table so that some commuting Paulis become diagonal, with as few Hadamards as can do it.
-
-    Returns the gather, the number k of top bits to transform after it, and the new frame, which is 2^k too large.
+    `images[SPARE]` marks the table's bits.
     """
-    span = Span()
-    for pauli in paulis:
-        span.add(pauli.x, pauli.z)
-    shifts = [x for x, _ in span.rows.values()]
-    columns = [unit for unit in unit_vectors(0, frame.bits) if not unit & span.pivots] + shifts
-    count, kept = len(shifts), frame.bits - len(shifts)
-    # This phase strips each Pauli of its Z part, which leaves an X on one of the top bits.
-    top_rows = [parities(z, columns) for _, z in span.rows.values()]
-    phase = Form((*(row << kept for row in transpose(top_rows, frame.bits)[:kept]), *top_rows))
 
-    # The old top bits become hidden, after the new ones and tied to them by the transform's sign.
-    variables = len(frame.images)
-    lift = [*columns[:kept], *[0] * count, *shifts, *unit_vectors(frame.bits, variables)]
-    own = [*unit_vectors(0, kept), *[0] * count, *unit_vectors(kept, frame.bits), *[0] * (variables - frame.bits)]
-    form = frame.form.pull_back(lift).plus(phase.negated().pull_back(own))
-    rows = list(form.rows)
-    for new in range(kept, frame.bits):
-        rows[new] ^= 1 << (new + count)
-        rows[new + count] ^= 1 << new
-    images = tuple(combine(frame.images, vector) for vector in lift)
-    return Gather(tuple(columns), 0, phase), count, Frame(frame.bits, Form(tuple(rows), form.signs), images)
+    form: Vectors
+    images: Vectors
+
+
+class Links(NamedTuple):
+    """The matrices of `Cuts` for two siblings."""
+
+    across: Vectors
+    first_up: Vectors
+    second_up: Vectors
+
+
+class Junction(NamedTuple):
+    """Two frames side by side, each in half of a vector, with the sign of the edges between their subtrees."""
+
+    form: Vectors
+    images: Vectors
+    tables: Vector  # These three mark variables.
+    hidden: Vector
+    one: Vector
+
+
+class Paulis(NamedTuple):
+    """Each on the two tables of a junction, and up to its sign."""
+
+    xs: Vectors
+    zs: Vectors
 
 
 class Terms(NamedTuple):
-    """The terms of a merge that are not zero, in the variables of a `Junction`: `origin` + `outputs` + `summed`."""
+    """The terms of a merge that are not zero, in the variables of a junction: an origin + `outputs` + `summed`."""
 
-    outputs: list[int]
-    summed: list[int]
-    origin: int
-    hidden: list[int]
-    half_powers: int
-    eighths: int
+    outputs: Vectors
+    summed: Vectors
+    hidden: Vectors
 
 
-class Junction:
-    """Two frames side by side, with the sign of the edges between their subtrees."""
-
-    def __init__(
-        self, first: Frame, second: Frame, across: Sequence[int], first_up: Sequence[int], second_up: Sequence[int]
-    ) -> None:
-        """`across` and the two `up` are the matrices of `Cuts`."""
-        shift = len(first.images)
-        second_columns = transpose(second.images, max(across, default=0).bit_length() + max(second.images).bit_length())
-        cross = [combine(second_columns, combine(across, image)) for image in first.images]
-        rows = [row | crossing << shift for row, crossing in zip(first.form.rows, cross, strict=True)]
-        rows += [
-            row << shift | c for row, c in zip(second.form.rows, transpose(cross, len(second.images)), strict=True)
-        ]
-        self.form = Form(tuple(rows), first.form.signs | second.form.signs << shift)
-        self.images = [combine(first_up, image) for image in first.images]
-        self.images += [combine(second_up, image) for image in second.images]
-        self._shift, self._first_mask, self._second_mask = shift, low_mask(first.bits), low_mask(second.bits)
-        self._tables = unit_vectors(0, first.bits) + unit_vectors(shift, shift + second.bits)
-        self._hidden = unit_vectors(first.bits, shift - 1) + unit_vectors(shift + second.bits, len(rows) - 1)
-        self._one = 1 << (shift - 1) | 1 << (len(rows) - 1)
-
-    def first_index(self, vector: int) -> int:
-        return vector & self._first_mask
-
-    def second_index(self, vector: int) -> int:
-        return vector >> self._shift & self._second_mask
-
-    def shared_stabilisers(self) -> list[tuple[Pauli, Pauli]]:
-        """Generators, up to sign, of the Paulis on the two tables that leave the merge's result unchanged."""
-        hidden, variables = sum(self._hidden), self._tables + self._hidden
-        effects = [self._image(v) << len(self.images) | self.form.polar(v) & hidden for v in variables]
-        pairs = [(shift, self.form.polar(shift)) for shift in split_kernel(variables, effects)[1]]
-        return [tuple(Pauli(index(x), index(z)) for index in (self.first_index, self.second_index)) for x, z in pairs]  # type: ignore[misc]
-
-    def terms(self) -> Terms:
-        """Sum out the hidden bits that the rest of the diagram cannot see, and sort the table bits that remain."""
-        tables, origin, half_powers, eighths = self._tables, self._one, 0, 0
-        visible, unseen = split_kernel(self._hidden, map(self._image, self._hidden))
-        while unseen:
-            vector = unseen.pop()
-            polar, value = self.form.polar(vector), self.form.value(vector)
-            if value & 1:  # A Gauss sum, once the other variables are made orthogonal to it.
-                partner, wanted = vector, 0
-                half_powers, eighths = half_powers + 1, eighths + 2 - value
-            else:  # A constraint, which fixes one other variable. A hidden one costs no term.
-                partner = next((other for other in (*unseen, *visible, *tables) if parity(other & polar)), 0)
-                wanted, half_powers = value >> 1, half_powers + 2
-            unseen, visible, tables = (
-                [other ^ partner if parity(other & polar) else other for other in group if other != partner]
-                for group in (unseen, visible, tables)
-            )
-            origin ^= partner if parity(origin & polar) != wanted else 0
-        if visible:
-            span = Span()
-            for vector in visible:
-                span.add(self._image(vector), vector)
-            tables = [span.reduce(self._image(vector), vector)[1] for vector in tables]
-        tables = self.by_first_index(tables)
-        polars = [self.form.polar(vector) for vector in visible]
-        seen = [self._image(vector) << len(visible) | parities(vector, polars) for vector in tables]
-        outputs, summed = split_kernel(tables, seen)
-        return Terms(outputs, summed, origin, visible, half_powers, eighths)
-
-    def by_first_index(self, vectors: list[int]) -> list[int]:
-        """Another basis of the same span, whose first vectors move only the lowest bits of the first table."""
-        width = len(self.images)
-        if all(vector & (vector - 1) == 0 for vector in vectors):
-            return vectors
-        keys = [(self.second_index(v) << self._shift | self.first_index(v)) << width | v for v in vectors]
-        return [key & low_mask(width) for key in ascending_basis(keys)]
-
-    def result_frame(self, outputs: list[int], terms: Terms) -> Frame:
-        """The frame of the table indexed by `outputs`. It takes every phase that does not depend on a summed bit."""
-        basis = [*outputs, *terms.hidden, terms.origin]
-        return Frame(len(outputs), self.form.pull_back(basis), tuple(map(self._image, basis)))
-
-    def _image(self, vector: int) -> int:
-        return combine(self.images, vector)
+@helper
+def table_mask(junction: Junction, side: int) -> Vector:
+    return junction.tables & vector(side - 1, 0, -side, 0)
 
 
-def commuting_half(stabilisers: list[tuple[Pauli, Pauli]], *, keep_second: bool) -> list[tuple[Pauli, Pauli]]:
-    """Shared stabilisers that can be diagonal on both tables at once. Each halves the terms of the merge.
+@helper
+def _in_second_half(variables: Vector) -> Vector:
+    return vector(0, 0, word(variables, 0), word(variables, 1))
+
+
+@helper
+def set_reader(frame: Frame, bits: int) -> None:
+    """The frame of a table t with Psi = H t, unnormalised. A merge with it pairs t with the other side's Psi."""
+    form, images = frame
+    resize(images, 2 * bits + 1)
+    for i in range(bits):
+        form[i], form[bits + i], images[i], images[bits + i] = unit(bits + i), unit(i), narrow(0), unit(i)
+    form[2 * bits] = images[2 * bits] = form[SPARE] = narrow(0)
+    images[SPARE] = low_ones(bits)
+
+
+@helper
+def joined(first: Frame, second: Frame, links: Links, form: Vectors, images: Vectors) -> Junction:
+    """The junction keeps its rows in the last two lists."""
+    crossings = new_list()
+    combine_each(links.across, first.images, crossings)
+    for i in range(len(first.images)):
+        form[i] = first.form[i] | _in_second_half(parities(crossings[i], second.images))
+        images[i] = combine(links.first_up, first.images[i])
+    for i in range(len(second.images)):
+        form[_HALF + i] = _in_second_half(second.form[i]) | parities(second.images[i], crossings)
+        images[_HALF + i] = combine(links.second_up, second.images[i])
+    form[SPARE] = first.form[SPARE] | _in_second_half(second.form[SPARE])
+    last, other_last = len(first.images) - 1, len(second.images) - 1
+    tables = first.images[SPARE] | _in_second_half(second.images[SPARE])
+    hidden = tables ^ low_ones(last) ^ _in_second_half(low_ones(other_last))
+    return Junction(form, images, tables, hidden, unit(last) | unit(_HALF + other_last))
+
+
+@helper
+def shared_stabilisers(junction: Junction, found: Paulis) -> None:
+    """Generators of the Paulis on the two tables that leave the merge's result unchanged."""
+    variables, effects = new_list(), new_list()
+    extend_by_units(variables, junction.tables)
+    extend_by_units(variables, junction.hidden)
+    for i in range(len(variables)):
+        # The frames are not yet diagonalised, so the top of a half is free to hold the image.
+        image = word(combine(junction.images, variables[i]), 0) << 64 - WIDEST
+        append(effects, combine(junction.form, variables[i]) & junction.hidden | vector(0, image, 0, 0))
+    split_kernel(variables, effects, variables, found.xs)
+    combine_each(junction.form, found.xs, found.zs)
+
+
+@helper
+def keep_commuting(junction: Junction, paulis: Paulis, keep_second: bool) -> None:
+    """Leave shared stabilisers that can be diagonal on both tables at once. Each halves the terms of the merge.
 
     With `keep_second` they are those already diagonal on the second table, which gives the paper's second and third
     convolutions. Otherwise they are as many as possible, which makes the merge a batched matrix product; those
     already diagonal on the first table, then on the second, are taken first, since they cost no Hadamard there.
     """
+    commutation, chosen, pool, images, unused = new_list(), new_list(), new_list(), new_list(), new_list()
+    span, count, first = Span(new_list(), new_list()), len(paulis.xs), junction.tables & narrow(-1)
+    for i in range(count):
+        append(commutation, parities(paulis.xs[i] & first, paulis.zs) ^ parities(paulis.zs[i] & first, paulis.xs))
+    for stage in range(keep_second, 2 if keep_second else 3):
+        resize(pool, 0)
+        extend_by_units(pool, low_ones(count))
+        mask_each(paulis.xs, table_mask(junction, stage) if stage < 2 else narrow(0), images)
+        split_kernel(pool, images, unused, pool)
+        if keep_second:
+            extend(chosen, pool)
+            break
+        _keep_those_commuting(pool, chosen, commutation)
+        while len(pool):
+            selection = pool[len(pool) - 1]
+            resize(pool, len(pool) - 1)
+            if add(span, selection, selection)[0]:
+                append(chosen, selection)
+                _keep_those_commuting(pool, chosen, commutation)
+    for part in paulis:
+        combine_each(part, chosen, images)
+        mask_each(images, junction.tables, part)
 
-    def element(selection: int) -> tuple[Pauli, Pauli]:
-        x, z, other_x, other_z = (combine(part, selection) for part in parts)
-        return Pauli(x, z), Pauli(other_x, other_z)
 
-    parts = [[pair[side][axis] for pair in stabilisers] for side in (0, 1) for axis in (0, 1)]
-    everything = unit_vectors(0, len(stabilisers))
-    if keep_second:
-        return [element(selection) for selection in split_kernel(everything, parts[2])[1]]
-    commutation = [sum(a.anticommutes(b) << j for j, (b, _) in enumerate(stabilisers)) for a, _ in stabilisers]
-    chosen: list[int] = []
-    span = Span()
-    for pool in (split_kernel(everything, parts[0])[1], split_kernel(everything, parts[2])[1], everything):
-        conflicts = [combine(commutation, selection) for selection in chosen]
-        pool = split_kernel(pool, [parities(selection, conflicts) for selection in pool])[1]
-        while pool:
-            selection = pool.pop()
-            if span.add(selection)[0]:
-                chosen.append(selection)
-                conflict = combine(commutation, selection)
-                pool = split_kernel(pool, [parity(other & conflict) for other in pool])[1]
-    return [element(selection) for selection in chosen]
+@helper
+def _keep_those_commuting(pool: Vectors, chosen: Vectors, commutation: Vectors) -> None:
+    conflicts = new_list()
+    for i in range(len(pool)):
+        append(conflicts, parities(combine(commutation, pool[i]), chosen))
+    split_kernel(pool, conflicts, new_list(), pool)
+
+
+@helper
+def diagonalise(frame: Frame, paulis: Paulis, side: int, columns: Vectors, phase: Vectors) -> int:
+    """Change a table so that commuting Paulis become diagonal on it, with as few Hadamards as can do it.
+
+    Fills in the `columns` and `phase` of a gather, and returns the number k of top bits to transform after it. The
+    frame becomes that of the new table, 2^k too large.
+    """
+    span, shifts, signs = Span(new_list(), new_list()), new_list(), new_list()
+    for i in range(len(paulis.xs)):
+        x, z = add(span, narrow(word(paulis.xs[i], 2 * side)), narrow(word(paulis.zs[i], 2 * side)))
+        if x:
+            append(shifts, x)
+            append(signs, z)
+    resize(columns, 0)
+    extend_by_units(columns, frame.images[SPARE] ^ span.rows[SPARE])
+    kept, count = len(columns), len(shifts)
+    extend(columns, shifts)
+    # This phase strips each Pauli of its Z part, which leaves an X on one of the top bits.
+    resize(phase, kept + count)
+    phase[SPARE] = narrow(0)
+    for i in range(kept):
+        phase[i] = narrow(word(parities(columns[i], signs), 0) << kept)
+    for i in range(count):
+        phase[kept + i] = parities(signs[i], columns)
+    _hide_top_bits(frame, columns, phase, count)
+    return count
+
+
+@helper
+def _hide_top_bits(frame: Frame, columns: Vectors, phase: Vectors, count: int) -> None:
+    """The old top bits become hidden, after the new ones and tied to them by the transform's sign."""
+    lift, own, form, stripped = new_list(), new_list(), new_list(), new_list()
+    bits, zero = len(columns), narrow(0)
+    for i in range(len(frame.images)):
+        for _ in range(count if i == bits - count else 0):
+            append(lift, zero)
+            append(own, zero)
+        append(lift, columns[i] if i < bits else unit(i))
+        append(own, unit(i) if i < bits else zero)
+    pull_back(frame.form, lift, zero, form)
+    pull_back(phase, own, zero, stripped)
+    subtract_form(form, stripped)
+    for new in range(bits - count, bits):
+        form[new] ^= unit(new + count)
+        form[new + count] ^= unit(new)
+    combine_each(frame.images, lift, lift)
+    resize(frame.images, len(lift))
+    for i in range(len(lift)):
+        frame.form[i], frame.images[i] = form[i], lift[i]
+    frame.form[SPARE] = form[SPARE]
+
+
+@helper
+def find_terms(junction: Junction, terms: Terms) -> tuple[Vector, int, int]:
+    """Sum out the hidden bits that the rest of the diagram cannot see, and sort the table bits that remain.
+
+    Returns the origin, and the factor that this leaves out, in powers of sqrt(2) and in eighths of a turn.
+    """
+    tables, visible, unseen, images = terms.outputs, terms.hidden, new_list(), new_list()
+    resize(tables, 0)
+    resize(visible, 0)
+    extend_by_units(tables, junction.tables)
+    extend_by_units(visible, junction.hidden)
+    combine_each(junction.images, visible, images)
+    split_kernel(visible, images, visible, unseen)
+    origin, half_powers, eighths = _sum_out(junction, (unseen, visible, tables))
+
+    span, polars = Span(new_list(), new_list()), new_list()
+    for i in range(len(visible)):
+        add(span, combine(junction.images, visible[i]), visible[i])
+    for i in range(len(tables)):
+        tables[i] = reduced(span, combine(junction.images, tables[i]), tables[i])[1]
+    sort_by_index(junction, tables)
+    combine_each(junction.form, visible, polars)
+    combine_each(junction.images, tables, images)
+    for i in range(len(tables)):
+        images[i] |= _in_second_half(parities(tables[i], polars))
+    split_kernel(tables, images, terms.outputs, terms.summed)
+    return origin, half_powers, eighths
+
+
+@helper
+def _sum_out(junction: Junction, groups: tuple[Vectors, Vectors, Vectors]) -> tuple[Vector, int, int]:
+    """Sum over the first group of variables, each of which changes those that are left in all three."""
+    unseen, origin, half_powers, eighths = groups[0], junction.one, 0, 0
+    while len(unseen):
+        partner = unseen[len(unseen) - 1]
+        resize(unseen, len(unseen) - 1)
+        polar, value = combine(junction.form, partner), value_of(junction.form, partner)
+        if value & 1:  # A Gauss sum, once the other variables are made orthogonal to it.
+            wanted, half_powers, eighths = 0, half_powers + 1, eighths + 2 - value
+        else:  # A constraint, which fixes the first other variable that it holds. A hidden one costs no term.
+            partner, wanted, half_powers = narrow(0), value >> 1, half_powers + 2
+        for group in groups:
+            kept = 0
+            for i in range(len(group)):
+                is_held = ones(group[i] & polar) & 1
+                if is_held and not bool(partner):
+                    partner = group[i]
+                else:
+                    group[kept], kept = group[i] ^ partner if is_held else group[i], kept + 1
+            resize(group, kept)
+        if ones(origin & polar) & 1 != wanted:
+            origin ^= partner
+    return origin, half_powers, eighths
+
+
+@helper
+def sort_by_index(junction: Junction, vectors: Vectors) -> None:
+    """Take another basis of the same span, whose first vectors move only the lowest bits of the first table."""
+    span, are_units = Span(new_list(), new_list()), True
+    for i in range(len(vectors)):
+        add(span, vectors[i] & junction.tables, vectors[i])
+        are_units &= ones(vectors[i]) == 1
+    pivots = span.rows[SPARE]
+    for i in range(0 if are_units else len(vectors), 0, -1):
+        pivot = highest(pivots)
+        pivots ^= unit(pivot)
+        vectors[i - 1] = reduced(span, span.rows[pivot] ^ unit(pivot), span.tags[pivot])[1]
+
+
+@helper
+def set_result(frame: Frame, junction: Junction, terms: Terms, origin: Vector) -> None:
+    """The frame of the table indexed by the outputs. It takes every phase that does not depend on a summed bit."""
+    basis = new_list()
+    extend(basis, terms.outputs)
+    extend(basis, terms.hidden)
+    append(basis, origin)
+    pull_back(junction.form, basis, narrow(0), frame.form)
+    combine_each(junction.images, basis, frame.images)
+    frame.images[SPARE] = low_ones(len(terms.outputs))

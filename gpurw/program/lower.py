@@ -2,36 +2,55 @@
 
 from collections.abc import Sequence
 
-from gpurw.decomposition.cost import AS_THEY_ARE, PRODUCT, REFRAME_LARGER, Costs, merges
-from gpurw.decomposition.cuts import Cuts
+import numpy as np
+
+from gpurw.decomposition.cost import AS_THEY_ARE, PRODUCT, Costs, merges
+from gpurw.decomposition.cuts import Cuts, Words
 from gpurw.gf2.forms import Form
-from gpurw.gf2.linear import Span, combine, invert, low_mask, split_kernel, unit_vectors
-from gpurw.program.frames import Frame, Junction, Terms, commuting_half, diagonalise, leaf_frame, reader_frame
+from gpurw.gf2.linear import unit_vectors
+from gpurw.program.frames import WIDEST
+from gpurw.program.merging import EIGHTHS, END, FIRST_RECORD, HALF_POWERS, READ_OUT, Nodes, record_merges
 from gpurw.program.steps import DirectMerge, FrameChange, Gather, Product, Program, Step, is_small
 
+_WORDS_AT_ONCE = 1 << 13
 _LEAST_PRODUCT_BITS = 7
 """BLAS loses to the direct kernel on matrices with fewer than 2^7 multiplications each."""
 
 
 def lower(cuts: Cuts, costs: Costs, varying_leaves: Sequence[bool], ways: Sequence[int] | None = None) -> Program:
     """Lower each node the way that `costs` favours, or as `ways` says."""
-    leaves, tree, ranks = len(cuts.tree) + 1, cuts.tree.tolist(), cuts.ranks.tolist()
-    ways = merges(cuts, costs)[1].tolist() if ways is None else ways
+    if cuts.width > WIDEST:
+        raise ValueError(f"a tree of width {cuts.width} has no Program; the most is {WIDEST}")
+    rows = _merges_in_order(cuts, merges(cuts, costs)[1] if ways is None else np.array(ways, np.int64))
+    nodes, output = _nodes(cuts, rows[:-1, 0]), np.zeros(_WORDS_AT_ONCE, np.int64)
     lowering = _Lowering(list(varying_leaves))
-    plain = cuts.plain.tolist() or [1] * leaves
-    held = {leaf: (leaf, leaf_frame(ranks[leaf], transformed=not plain[leaf])) for leaf in range(leaves)}
+    while len(rows):
+        done = record_merges(nodes, rows, output)
+        lowering.read(rows[:done].tolist(), output[FIRST_RECORD : output[END]].view(np.uint64).tolist())
+        rows = rows[done:]
+    return lowering.program(int(output[HALF_POWERS]), int(output[EIGHTHS]))
 
-    def up(node: int) -> list[int]:
-        return cuts.up[node, : ranks[node]].tolist()
 
-    for node in _least_memory_order(tree, ranks):
-        first, second = sorted(tree[node - leaves], key=lambda child: -ranks[child])
-        links = cuts.across[first, : ranks[first]].tolist(), up(first), up(second)
-        way = ways[node - leaves] if ranks[second] else AS_THEY_ARE
-        held[node] = lowering.merge(held.pop(first), held.pop(second), links, way)
-    root = 2 * leaves - 2
-    lowering.read_out(*held[root], up(root))
-    return lowering.program(leaves)
+def _merges_in_order(cuts: Cuts, ways: Words) -> Words:
+    """As `record_merges` takes them."""
+    leaves, root = len(cuts.tree) + 1, 2 * len(cuts.tree)
+    left, right, _ = cuts.node_ranks()
+    children = np.where((left < right)[:, None], cuts.tree[:, ::-1], cuts.tree)
+    ways = np.where(np.minimum(left, right) > 0, ways, AS_THEY_ARE)
+    order = np.array(_least_memory_order(cuts.tree.tolist(), cuts.ranks.tolist()))
+    rows = np.column_stack([order, children[order - leaves], ways[order - leaves]])
+    return np.vstack([rows, [root, root, root, READ_OUT]]).astype(np.int64)
+
+
+def _nodes(cuts: Cuts, order: Words) -> Nodes:
+    """The frames that wait for their merges make a stack."""
+    leaves = len(cuts.tree) + 1
+    sizes = (2 * cuts.ranks + 2) * (np.arange(len(cuts.ranks)) >= leaves)
+    ends = np.cumsum(sizes[order] - sizes[cuts.tree[order - leaves]].sum(axis=1))
+    places = np.zeros(len(sizes), np.int64)
+    places[order] = ends - sizes[order]
+    plain = cuts.plain[:leaves] if cuts.is_positive else np.ones(leaves, np.int64)
+    return Nodes(cuts.ranks, cuts.up, cuts.across, plain, places, np.zeros((ends.max(), 3), np.int64))
 
 
 def _least_memory_order(tree: list[list[int]], ranks: list[int]) -> list[int]:
@@ -63,126 +82,73 @@ def _as_direct_merge(product: Product) -> DirectMerge:
 
 
 class _Lowering:
-    """The steps made so far, and the scalar that they leave out."""
+    """The steps made so far, from the records of `merging`."""
 
     def __init__(self, varying_leaves: list[bool]) -> None:
-        self.bits = [1] * len(varying_leaves)
-        self.varies = varying_leaves
+        self.leaves, self.bits, self.varies = len(varying_leaves), [1] * len(varying_leaves), varying_leaves
         self.steps: list[Step] = []
-        self.half_powers = self.eighths = 0
+        self._tables: dict[int, int] = {}  # of the inner nodes that wait for their merges
+        self._words, self._at = list[int](), 0
 
-    def merge(
-        self, first: tuple[int, Frame], second: tuple[int, Frame], links: tuple[list[int], ...], way: int
-    ) -> tuple[int, Frame]:
-        """Merge two tables, the larger first, and return the new table with its frame."""
-        tables, frames = [first[0], second[0]], [first[1], second[1]]
-        junction = Junction(frames[0], frames[1], *links)
-        changes = []
-        if way != AS_THEY_ARE:
-            chosen = commuting_half(junction.shared_stabilisers(), keep_second=way == REFRAME_LARGER)
-            for side in (0, 1):
-                gather, hadamards, frames[side] = diagonalise(frames[side], [pair[side] for pair in chosen])
-                self.half_powers -= 2 * hadamards
-                changes.append((gather, hadamards))
-            junction = Junction(frames[0], frames[1], *links)
-        terms = self._terms(junction)
-        if way == PRODUCT:
-            return self._product(tables, changes, junction, terms)
-        for side, (gather, hadamards) in enumerate(changes):
+    def read(self, rows: list[list[int]], words: list[int]) -> None:
+        self._words, self._at = words, 0
+        for node, first, second, way in rows:
+            tables = [self._tables.pop(first, first), self._tables.pop(second, second)]
+            changes = [] if way == AS_THEY_ARE else [(self._take(1)[0], self._gather()) for _ in tables]
+            if way == PRODUCT:
+                self._tables[node] = self._product(tables, changes)
+            elif way != READ_OUT:
+                self._tables[node] = self._direct(tables, changes)
+            elif (after := self._gather()).columns:
+                self._change_frame(tables[0], *changes[0], after)
+
+    def _take(self, count: int) -> list[int]:
+        self._at += count
+        return self._words[self._at - count : self._at]
+
+    def _gather(self, *, has_form: bool = True) -> Gather:
+        count, offset = self._take(2)
+        columns = tuple(self._take(count))
+        signs, *rows = self._take(1 + count) if has_form else [0]
+        return Gather(columns, offset, Form(tuple(rows), signs))
+
+    def _direct(self, tables: list[int], changes: list[tuple[int, Gather]]) -> int:
+        for side, (hadamards, gather) in enumerate(changes):
             if hadamards:
-                bits = frames[side].bits
+                bits = len(gather.columns)
                 unchanged = Gather(tuple(unit_vectors(0, bits)), 0, Form.zero(bits))
-                tables[side] = self._change_frame(tables[side], gather, hadamards, unchanged)
-        return self._direct(tables, junction, terms)
+                tables[side] = self._change_frame(tables[side], hadamards, gather, unchanged)
+        (summed,), left, right = self._take(1), self._gather(), self._gather(has_form=False)
+        target = self._new_table(len(left.columns) - summed, tables)
+        self.steps.append(DirectMerge(tables[0], tables[1], target, summed, *left[:2], *right[:2], left.form))
+        return target
 
-    def _terms(self, junction: Junction) -> Terms:
-        terms = junction.terms()
-        self.half_powers += terms.half_powers
-        self.eighths += terms.eighths
-        return terms
-
-    def _direct(self, tables: list[int], junction: Junction, terms: Terms) -> tuple[int, Frame]:
-        basis, bits = terms.outputs + terms.summed, len(terms.outputs)
-        form = Form.zero(bits)
-        if terms.summed:
-            form = junction.form.pull_back(basis, terms.origin).terms_with(low_mask(len(terms.summed)) << bits)
-        target = self._new_table(bits, tables)
-        self.steps.append(
-            DirectMerge(
-                tables[0], tables[1], target, len(terms.summed),
-                tuple(map(junction.first_index, basis)), junction.first_index(terms.origin),
-                tuple(map(junction.second_index, basis)), junction.second_index(terms.origin), form,
-            )
-        )  # fmt: skip
-        return target, junction.result_frame(terms.outputs, terms)
-
-    def _product(
-        self, tables: list[int], changes: list[tuple[Gather, int]], junction: Junction, terms: Terms
-    ) -> tuple[int, Frame]:
-        """Lay both tables out as matrices. The larger is the right factor, so that its low bits can stay low."""
-        summed, everything = terms.summed, terms.outputs + terms.summed
-        columns = split_kernel(everything, map(junction.second_index, everything))[1]
-        rows = split_kernel(everything, map(junction.first_index, everything))[1]
-        columns = junction.by_first_index(columns)
-        groups = Span(columns + summed + rows).extend(terms.outputs)
-
-        # Every term of the phase joins at most two indices, and every two indices meet in one of the three tables.
-        right_basis, left_basis = columns + summed + groups, summed + rows + groups
-        right_form = junction.form.pull_back(right_basis, terms.origin).terms_with(
-            low_mask(len(summed)) << len(columns)
-        )
-        left_form = junction.form.pull_back(left_basis).terms_with(low_mask(len(summed)))
-        left_form = left_form.terms_with(low_mask(len(rows)) << len(summed))
-        sides = (junction.first_index, right_basis, right_form), (junction.second_index, left_basis, left_form)
-        right, left = (
-            self._change_frame(table, *change, Gather(tuple(map(index, basis)), index(terms.origin), form))
-            for table, change, (index, basis, form) in zip(tables, changes, sides, strict=True)
-        )
-        outputs = columns + rows + groups
-        target = self._new_table(len(outputs), [left, right])
-        product = Product(left, right, target, len(groups), len(rows), len(summed), len(columns))
-        for_blas = summed and len(columns) + len(summed) + len(rows) >= _LEAST_PRODUCT_BITS
+    def _product(self, tables: list[int], changes: list[tuple[int, Gather]]) -> int:
+        groups, rows, summed, columns = self._take(4)
+        right, left = (self._change_frame(tables[side], *changes[side], self._gather()) for side in (0, 1))
+        target = self._new_table(groups + rows + columns, [left, right])
+        product = Product(left, right, target, groups, rows, summed, columns)
+        for_blas = summed and columns + summed + rows >= _LEAST_PRODUCT_BITS
         self.steps.append(product if for_blas else _as_direct_merge(product))
-        return target, junction.result_frame(outputs, terms)
+        return target
 
-    def read_out(self, table: int, frame: Frame, ports: list[int]) -> None:
-        """Bring the root's table into the frame in which its index is the assignment to the open vertices."""
-        if not ports:
-            self.eighths += 2 * frame.form.value(1)
-            return
-        # Merge it in thought with a table of the wanted kind: the terms then pair their entries one to one.
-        bits = len(ports)
-        reader, links = reader_frame(bits), (ports, [0] * bits, [0] * bits)
-        chosen = commuting_half(Junction(frame, reader, *links).shared_stabilisers(), keep_second=True)
-        gather, hadamards, frame = diagonalise(frame, [pair[0] for pair in chosen])
-        junction = Junction(frame, reader, *links)
-        terms = self._terms(junction)
-        to_terms = invert([junction.second_index(vector) for vector in terms.summed])
-        basis = [combine(terms.summed, selection) for selection in to_terms]
-        origin = terms.origin ^ combine(basis, junction.second_index(terms.origin))
-        self.half_powers -= 2 * (hadamards + bits)
-        self.eighths += 2 * junction.form.value(origin)
-        columns = tuple(map(junction.first_index, basis))
-        after = Gather(columns, junction.first_index(origin), junction.form.pull_back(basis, origin))
-        self._change_frame(table, gather, hadamards, after)
-
-    def _change_frame(self, table: int, before: Gather, hadamards: int, after: Gather) -> int:
+    def _change_frame(self, table: int, hadamards: int, before: Gather, after: Gather) -> int:
         target = self._new_table(self.bits[table], [table])
         self.steps.append(FrameChange(table, target, before, hadamards, after))
         return target
 
     def _new_table(self, bits: int, sources: list[int]) -> int:
         self.bits.append(bits)
-        self.varies.append(any(self.varies[source] for source in sources))
+        self.varies.append(self.varies[sources[0]] or self.varies[sources[-1]])
         return len(self.bits) - 1
 
-    def program(self, leaves: int) -> Program:
+    def program(self, half_powers: int, eighths: int) -> Program:
         """Constant steps first, and in each part first the subtrees of small merges, which then run in one call."""
-        early = [True] * leaves
+        early = [True] * self.leaves
         for step in self.steps:
             early.append(is_small(step) and all(early[source] for source in step.sources))
         steps = sorted(self.steps, key=lambda step: (self.varies[step.target], not early[step.target]))
         constant = sum(not self.varies[step.target] for step in steps)
         return Program(
-            leaves, tuple(self.bits), tuple(self.varies), tuple(steps), constant, self.half_powers, self.eighths % 8
+            self.leaves, tuple(self.bits), tuple(self.varies), tuple(steps), constant, half_powers, eighths % 8
         )
