@@ -85,6 +85,7 @@ class TilePass(NamedTuple):
     target: int
     bits: int
     tile_bits: int
+    is_fused: bool = False
 
 
 Call: TypeAlias = Merges | TilePass | Product
@@ -105,7 +106,7 @@ def _merge_words(step: DirectMerge) -> Sequence[int]:
     return *header, *step.left_columns, *step.right_columns, *step.form.rows
 
 
-def _pass_words(header: PassHeader, one: Pass, _itemsize: int) -> Sequence[int]:
+def pass_words(header: PassHeader, one: Pass, _itemsize: int) -> Sequence[int]:
     return *header, *_access(one.load), *_access(one.store)
 
 
@@ -115,7 +116,7 @@ class Dialect(NamedTuple):
     tile_bytes: int
     run_bytes: tuple[int, int]
     merge_words: Callable[[DirectMerge], Sequence[int]] = _merge_words
-    pass_words: Callable[[PassHeader, Pass, int], Sequence[int]] = _pass_words
+    pass_words: Callable[[PassHeader, Pass, int], Sequence[int]] = pass_words
 
 
 def encode(program: Program, itemsize: int, dialect: Dialect) -> Encoded:
@@ -146,8 +147,10 @@ def _calls(program: Program, steps: tuple[Step, ...], code: list[int], itemsize:
                     source, step.target, bits, len(one.load.slots), one.hadamards, int(i == 0), int(is_last)
                 )
                 code += dialect.pass_words(header, one, itemsize)
-        else:
+        elif isinstance(step, Product):
             calls.append(step)
+        else:  # A backend's own kind of step encodes itself.
+            calls += step.calls(code, itemsize)
     return calls
 
 

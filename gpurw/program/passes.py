@@ -1,5 +1,6 @@
 """Split a frame change into passes over memory, each of which works on tiles that fit in a cache."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from gpurw.gf2.forms import Form
@@ -38,10 +39,20 @@ class _View(NamedTuple):
     turns: int = 0
 
 
-def split_into_passes(step: FrameChange, tile_bits: int, least_run_bits: int, most_run_bits: int) -> list[Pass]:
+def split_into_passes(
+    step: FrameChange,
+    tile_bits: int,
+    least_run_bits: int,
+    most_run_bits: int,
+    *,
+    last_holds: Sequence[int] = (),
+    loads_runs: bool = True,
+) -> list[Pass]:
     """As few passes as runs of 2^least_run_bits entries allow, with runs as long as that number of passes allows.
 
     The first goes from the source to the target, in its final order. The others work on the target in place.
+    The last one's tiles also hold the directions `last_holds`; if they have no room for those, there are no passes.
+    Without `loads_runs`, the first one reads the source in the order of its slots.
     """
     bits = len(step.before.columns)
     to_target = invert(step.after.columns)
@@ -53,7 +64,13 @@ def split_into_passes(step: FrameChange, tile_bits: int, least_run_bits: int, mo
 
     load_order, store_order = invert(step.before.columns), list(step.after.columns)
     run_choices = range(most_run_bits, least_run_bits - 1, -1) if bits > tile_bits else [0]
-    tiles = min((_tiles(load_order, store_order, step.hadamards, tile_bits, run) for run in run_choices), key=len)
+    load_order = load_order if loads_runs else store_order
+    choices = [_tiles(load_order, store_order, step.hadamards, tile_bits, run) for run in run_choices]
+    for choice in choices:
+        choice[-1][0].extend(last_holds)
+    tiles = min(
+        (choice for choice in choices if not last_holds or len(choice[-1][0]) <= tile_bits), key=len, default=[]
+    )
     passes = []
     for i, (tile, transformed) in enumerate(tiles):
         order = store_order if i else load_order
@@ -67,7 +84,7 @@ def split_into_passes(step: FrameChange, tile_bits: int, least_run_bits: int, mo
         outer = basis.extend(vector & others for vector in order)
         # Slots that differ only in high bits share a set of a cache, so what a run moves first comes lowest.
         slots += sorted(transformed, key=lambda unit: [not vector & unit for vector in order[:most_run_bits]])
-        load = _access(between if i else source, slots, outer, most_run_bits)
+        load = _access(between if i else source, slots, outer, most_run_bits if i or loads_runs else 0)
         store = _access(between if i + 1 < len(tiles) else final, slots, outer, most_run_bits)
         passes.append(Pass(load, len(transformed), store))
     return passes

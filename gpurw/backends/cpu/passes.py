@@ -1,6 +1,6 @@
 """The CPU's kernel for the passes of a frame change. `encoding` gives the layout of `code`.
 
-Memory is walked in rows of up to 2^`_ROW_BITS` entries, four neighbours at a time. Their addresses, slots and phases
+Memory is walked in rows of up to 2^`ROW_BITS` entries, four neighbours at a time. Their addresses, slots and phases
 are sums of a part for the tile, a part for the row and a part for the group of four, the last two from small tables.
 """
 
@@ -40,11 +40,11 @@ from gpurw.backends.cpu.tools import (
 from gpurw.backends.encoding import ACCESS, ACCESS_HEADER, PASS, PASS_HEADER
 from gpurw.gf2.words import count_ones, helper, kernel
 
-_ROW_BITS = 6
+ROW_BITS = 6
 _ROWS_AHEAD = 2
 
 
-class _Side(NamedTuple):
+class Side(NamedTuple):
     """The load or the store of a pass: where its access starts in `code`, and the small tables made from it."""
 
     access: int
@@ -69,26 +69,26 @@ def _access_table(code: Words, access: int, bits: int, low: int, high: int) -> W
 @kernel
 def _pattern_words(groups: Words) -> Words:
     """The patterns of a row's 16 groups, four bits each, are `words[64 + turns] ^ words[cross terms]` of the row."""
-    words, columns = np.zeros(68, np.int64), np.zeros(_ROW_BITS, np.int64)
+    words, columns = np.zeros(68, np.int64), np.zeros(ROW_BITS, np.int64)
     for group in range(groups.shape[1]):
         for turns in range(4):
             words[64 + turns] |= (4 * (turns + groups[3, group] & 3) + (groups[2, group] & 3)) << 4 * group
-        for bit in range(_ROW_BITS):
+        for bit in range(ROW_BITS):
             columns[bit] |= (1 << bit if bit < 2 else 8 * (group >> bit - 2 & 1)) << 4 * group
-    fill_span(words, columns, 0, _ROW_BITS)
+    fill_span(words, columns, 0, ROW_BITS)
     return words
 
 
 @kernel
-def _side(code: Words, access: int, bits: int, tile_bits: int, patterns: Entries) -> _Side:
-    lanes, row_bits = 2 + 0 * bits, min(tile_bits, _ROW_BITS)  # Not a constant, for which Numba would compile anew.
+def side_of(code: Words, access: int, bits: int, tile_bits: int, patterns: Entries) -> Side:
+    lanes, row_bits = 2 + 0 * bits, min(tile_bits, ROW_BITS)  # Not a constant, for which Numba would compile anew.
     groups = _access_table(code, access, bits, lanes, row_bits)
     rows = _access_table(code, access, bits, row_bits, tile_bits)
-    return _Side(access, bits, groups, rows, _pattern_words(groups), patterns)
+    return Side(access, bits, groups, rows, _pattern_words(groups), patterns)
 
 
 @helper
-def _lane_turns(code: Words, access: int, bits: int) -> int:
+def lane_turns(code: Words, access: int, bits: int) -> int:
     packed, form = 0, access + ACCESS_HEADER + 2 * bits
     for lane in range(min(4, 1 << bits)):
         packed |= (form_value(code, form, code[access + ACCESS.signs], lane) & 3) << 2 * lane
@@ -96,8 +96,8 @@ def _lane_turns(code: Words, access: int, bits: int) -> int:
 
 
 @helper
-def _move_tile(
-    table: Entries, tile: Entries, code: Words, side: _Side, position: int, largest: Entries, loading: bool
+def move_tile(
+    table: Entries, tile: Entries, code: Words, side: Side, position: int, largest: Entries, loading: bool
 ) -> None:
     """Copy the tile that starts at `position` from or to `table`, with its phases. Storing fills in `largest`."""
     access, bits, groups, rows, words, patterns = side
@@ -112,7 +112,7 @@ def _move_tile(
     tile_turns = code[access + ACCESS.turns] + form_value(code, form, code[access + ACCESS.signs], position)
     if bits < 2:
         for j in range(1 << bits):
-            turns = tile_turns + 2 * (j & tile_polar) + (_lane_turns(code, access, bits) >> 2 * j)
+            turns = tile_turns + 2 * (j & tile_polar) + (lane_turns(code, access, bits) >> 2 * j)
             if loading:
                 tile[tile_slot ^ j] = turned(table[j] * patterns[0].real, turns)
             else:
@@ -121,7 +121,7 @@ def _move_tile(
     slot_1, slot_2, four_largest = code[slots], code[slots + 1], load_four(largest, 0)
     for row in range(np.uint64(count)):
         address, slot, polar = tile_address ^ rows[0, row], tile_slot ^ rows[1, row], tile_polar ^ rows[2, row]
-        turns = tile_turns + rows[3, row] + 2 * count_ones(np.int64(row) << _ROW_BITS & tile_polar)
+        turns = tile_turns + rows[3, row] + 2 * count_ones(np.int64(row) << ROW_BITS & tile_polar)
         # Rows are too short and too scattered for the processor to see them coming.
         ahead = tile_address ^ rows[0, np.uint64((np.int64(row) + _ROWS_AHEAD) & (count - 1))]
         word = words[np.uint64(64 + (turns & 3))] ^ words[np.uint64(polar & 63)]
@@ -185,7 +185,7 @@ def _store_spaced(tile: Entries, i: int, step: int, vectors: tuple[Any, Any, Any
 
 
 @helper
-def _transform_top_bits(tile: Entries, bit: int, tile_bits: int) -> None:
+def transform_top_bits(tile: Entries, bit: int, tile_bits: int) -> None:
     """All but the top three bits are done an eighth of the tile at a time, which stays in the nearest cache."""
     split = max(bit, tile_bits - 3)
     for first in range(0, 1 << tile_bits if split > bit else 0, 1 << split):
@@ -204,24 +204,24 @@ def run_pass(
     tables, share = Tables(entries, directory, scales), Share(members, part, parts)
     scaled, plain = np.empty(PATTERN_ENTRIES, entries.dtype), np.empty(PATTERN_ENTRIES, entries.dtype)
     sides = (
-        _side(code, start + PASS_HEADER, bits, tile_bits, scaled),
-        _side(code, start + PASS_HEADER + ACCESS_HEADER + 3 * bits, bits, tile_bits, plain),
+        side_of(code, start + PASS_HEADER, bits, tile_bits, scaled),
+        side_of(code, start + PASS_HEADER + ACCESS_HEADER + 3 * bits, bits, tile_bits, plain),
     )
     largest, tiles, filled = np.empty(4, entries.dtype), 1 << (bits - tile_bits), 0.0
-    fill_patterns(plain, 1.0, _lane_turns(code, sides[1].access, bits))
+    fill_patterns(plain, 1.0, lane_turns(code, sides[1].access, bits))
     first, last = items_of(share, tiles)
     for item in range(first, last):
         member, position = item // tiles, item % tiles << tile_bits
         scale = inverse_scale(tables, source, member) if code[start + PASS.rescales] else 1.0
         if scale != filled:
-            fill_patterns(scaled, filled := scale, _lane_turns(code, sides[0].access, bits))
+            fill_patterns(scaled, filled := scale, lane_turns(code, sides[0].access, bits))
         for lane in range(4):
             largest[lane] = 0
         for side in range(2):  # A loop, since Numba would compile anew for each constant.
             loading = side == 0
             table = entries[address_of(tables, source if loading else target, member) :]
-            _move_tile(table, tile, code, sides[side], position, largest, loading)
+            move_tile(table, tile, code, sides[side], position, largest, loading)
             if loading:
-                _transform_top_bits(tile, tile_bits - code[start + PASS.hadamards], tile_bits)
+                transform_top_bits(tile, tile_bits - code[start + PASS.hadamards], tile_bits)
         if code[start + PASS.measures]:
             record_scale(tables, target, member, share, largest)

@@ -3,16 +3,29 @@
 BLAS clears the result and then reads it back, which this does not.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpurw.backends.cpu.simd import LINE_BYTES, add, load_line, prefetch, store, times_i, times_real
 from gpurw.backends.cpu.tools import Entries
-from gpurw.gf2.words import helper, kernel
+from gpurw.gf2.words import helper, kernel, lowest_one
 
+LONGEST_SUM = 16
+"""Products that sum over more than this are faster in BLAS, even where they could be fused with a pass."""
+_ROWS_AHEAD = 4
 STRIP_BYTES = 8 * LINE_BYTES
 """The columns are taken in strips of this width, and there must be at least one strip."""
+
+
+class Strip(NamedTuple):
+    """The sizes of a product with some of the right factor's columns, and the distances between rows in memory."""
+
+    rows: int
+    summed: int
+    width: int
+    right_stride: int
+    target_stride: int
 
 
 @kernel
@@ -23,26 +36,44 @@ def run_product(
 
     A factor with fewer groups than the target is repeated.
     """
-    line, width = LINE_BYTES // target.itemsize, STRIP_BYTES // target.itemsize
-    # The strip is copied, beside i times itself, since rows a power of two apart would evict each other.
-    strip, strips = np.empty(2 * summed * width, target.dtype), len(target) // (rows * width)
+    width = STRIP_BYTES // target.itemsize
+    spare, strips = np.empty(2 * summed * width, target.dtype), len(target) // (rows * width)
+    shape = Strip(rows, summed, width, columns, columns)
     for item in range(strips * part // parts, strips * (part + 1) // parts):
         group, column = item * width // columns, item * width & columns - 1
         factor, source = group * rows * summed % len(left), group * summed * columns % len(right) + column
-        ahead = width if column + width < columns else width + (summed - 1) * columns
-        for i in range(summed):
-            for j in range(0, width, line):
-                entries = load_line(right, source + i * columns + j)
-                store(strip, 2 * (j * summed + i * line), entries)
-                store(strip, 2 * (j * summed + i * line) + line, times_i(entries))
-        for row in range(0, rows, 2):
-            out = (group * rows + row) * columns + column
-            upcoming = source + ahead + row * summed // rows * columns
-            for j in range(0, width, 2 * line):
-                for k in range(4):
-                    prefetch(right, upcoming + (k >> 1) * columns + j + (k & 1) * line)
-                    prefetch(target, out + 2 * columns + (k >> 1) * columns + j + (k & 1) * line)
-                _two_by_two(left, factor + row * summed, strip, 2 * j * summed, summed, line, target, out + j, columns)
+        out, is_last = group * rows * columns + column, column + width == columns
+        next_source, next_out = (
+            source + width + is_last * (summed - 1) * columns,
+            out + width + is_last * (rows - 1) * columns,
+        )
+        multiply_strip(left, factor, right, source, next_source, target, out, next_out, spare, shape)
+
+
+@helper
+def multiply_strip(
+    left: Entries, factor: int, right: Entries, source: int, next_source: int, target: Entries, out: int, next_out: int,
+    spare: Entries, shape: Strip,
+) -> None:  # fmt: skip
+    """After each array comes where its matrix starts, and where the next call's will. The width is 2 lines or more."""
+    (rows, summed, width, right_stride, target_stride), line = shape, LINE_BYTES // target.itemsize
+    # The strip is copied, beside i times itself, since rows a power of two apart would evict each other.
+    for i in range(summed):
+        for j in range(0, width, line):
+            entries = load_line(right, source + i * right_stride + j)
+            store(spare, 2 * (j * summed + i * line), entries)
+            store(spare, 2 * (j * summed + i * line) + line, times_i(entries))
+    for row in range(0, rows, 2):
+        upcoming, down = next_source + (row * summed >> lowest_one(rows)) * right_stride, row * target_stride
+        ahead = out + down + _ROWS_AHEAD * target_stride
+        if row + _ROWS_AHEAD >= rows:
+            ahead = next_out + (row + _ROWS_AHEAD & rows - 1) * target_stride
+        for j in range(0, width, 2 * line):
+            for k in range(4):
+                prefetch(right, upcoming + (k >> 1) * right_stride + j + (k & 1) * line)
+                prefetch(target, ahead + (k >> 1) * target_stride + j + (k & 1) * line)
+            at = factor + row * summed
+            _two_by_two(left, at, spare, 2 * j * summed, summed, line, target, out + down + j, target_stride)
 
 
 @helper

@@ -14,17 +14,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpurw.backends.arena import Arena
-from gpurw.backends.cpu import merges, passes, products
+from gpurw.backends.cpu import fused_passes, merges, passes, products
+from gpurw.backends.cpu.fusing import Sizes, fused
 from gpurw.backends.cpu.team import Team, aligned
 from gpurw.backends.encoding import Dialect, Encoded, Merges, TilePass, encode
 from gpurw.backends.interface import Setup
 from gpurw.program.layout import Layout
 from gpurw.program.steps import Product, Program
 
-TILE_BYTES = 1 << 18
-RUN_BYTES = (128, 1024)
-_SHORT_SUM = 16
-"""Products that sum over more than this are faster in BLAS."""
+SIZES = Sizes()
 _CACHED_ENTRIES = 1 << 18
 """A Program that needs no more than this runs whole on each thread, for a few batch members at a time."""
 
@@ -33,8 +31,9 @@ class NumpyRunner:
     """Runs one Program on batches of up to `batch` members."""
 
     def __init__(self, program: Program, layout: Layout, setup: Setup) -> None:
-        layout, dtype, batch, threads = layout.aligned(), setup.dtype, setup.batch, setup.threads
-        encoded = encode(program, dtype.itemsize, Dialect(TILE_BYTES, RUN_BYTES))
+        dtype, batch, threads = setup.dtype, setup.batch, setup.threads
+        steps, layout = fused(program, layout, dtype.itemsize, SIZES)
+        layout, encoded = layout.aligned(), encode(steps, dtype.itemsize, Dialect(SIZES.tiles[0], SIZES.runs))
         self._team = Team(threads)
         self._uses_blas = any(isinstance(step, Product) for step in program.steps)
         if batch >= threads and layout.entries(1) <= _CACHED_ENTRIES:
@@ -68,7 +67,9 @@ class _CpuArena(Arena):
     def __init__(self, program: Program, layout: Layout, encoded: Encoded, dtype: Any, batch: int, team: Team) -> None:
         super().__init__(np, program, layout, encoded, dtype, batch, spare_rows=team.threads)
         self._team = team
-        self._tiles = self.allocate(team.threads * TILE_BYTES // self.entries.itemsize, dtype).reshape(team.threads, -1)
+        calls = encoded.constant_calls + encoded.varying_calls
+        tile_bits = max((call.tile_bits for call in calls if isinstance(call, TilePass)), default=0)
+        self._tiles = self.allocate(team.threads << max(tile_bits, 4), dtype).reshape(team.threads, -1)
 
     def allocate(self, entries: int, dtype: Any) -> Any:
         return aligned(entries, dtype)
@@ -83,7 +84,7 @@ class _CpuArena(Arena):
     def tile_pass(self, call: TilePass, members: int) -> None:
         def task(part: int, parts: int) -> None:
             arguments = self.entries, self.encoded.code, call.start, self._tiles[part], self.directory, self.scales
-            passes.run_pass(*arguments, members, part, parts)
+            (fused_passes.run_fused_pass if call.is_fused else passes.run_pass)(*arguments, members, part, parts)
 
         self._share(task, members << call.bits, call.target)
 
@@ -98,8 +99,13 @@ class _CpuArena(Arena):
     def multiply(self, left: Any, right: Any, target: Any) -> None:
         (rows, summed), columns = left.shape[2:], target.shape[3]
         parts = self._team.parts_for(target.size * max(summed, 8) // 8)
-        is_flat = right.flags.c_contiguous and (left.flags.c_contiguous or left.nbytes <= TILE_BYTES)
-        if is_flat and summed <= _SHORT_SUM and rows > 1 and columns * target.itemsize >= products.STRIP_BYTES:
+        is_flat = right.flags.c_contiguous and (left.flags.c_contiguous or left.nbytes <= SIZES.tiles[0])
+        if (
+            is_flat
+            and summed <= products.LONGEST_SUM
+            and rows > 1
+            and columns * target.itemsize >= products.STRIP_BYTES
+        ):
             arguments = left.ravel(), right.ravel(), target.ravel(), rows, summed, columns
             self._team.share(partial(products.run_product, *arguments), parts)
         else:
