@@ -119,6 +119,11 @@ class Dialect(NamedTuple):
     pass_words: Callable[[PassHeader, Pass, int], Sequence[int]] = pass_words
 
 
+def bits_of(size: int, itemsize: int) -> int:
+    """Of the largest table within `size` bytes."""
+    return (size // itemsize).bit_length() - 1
+
+
 def encode(program: Program, itemsize: int, dialect: Dialect) -> Encoded:
     code: list[int] = []
     parts = program.steps[: program.constant_steps], program.steps[program.constant_steps :]
@@ -128,7 +133,7 @@ def encode(program: Program, itemsize: int, dialect: Dialect) -> Encoded:
 
 def _calls(program: Program, steps: tuple[Step, ...], code: list[int], itemsize: int, dialect: Dialect) -> list[Call]:
     calls: list[Call] = []
-    sizes = [(size // itemsize).bit_length() - 1 for size in (dialect.tile_bytes, *dialect.run_bytes)]
+    tile, least_run, most_run = (bits_of(size, itemsize) for size in (dialect.tile_bytes, *dialect.run_bytes))
     for step in steps:
         bits = program.bits[step.target]
         if isinstance(step, DirectMerge):
@@ -139,7 +144,7 @@ def _calls(program: Program, steps: tuple[Step, ...], code: list[int], itemsize:
                 calls.append(Merges(len(code), 1, step.target, term_bits))
             code += dialect.merge_words(step)
         elif isinstance(step, FrameChange):
-            passes = split_into_passes(step, *sizes)
+            passes = split_into_passes(step, tile, least_run, most_run)
             for i, one in enumerate(passes):
                 calls.append(TilePass(len(code), step.target, bits, len(one.load.slots)))
                 source, is_last = step.target if i else step.source, i == len(passes) - 1

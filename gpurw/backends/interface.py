@@ -89,6 +89,8 @@ class Backend(ABC):
     """Whether it takes a `Product` with a factor flipped. If not, a reverse Program transposes by a frame change."""
     table_copies = 1
     """The memory that it needs, over that of a Program's layout."""
+    in_place_from = math.inf
+    """From this many bytes on, it merges a Program's largest tables in their own memory, if the sum is short."""
     most_entries_at_once = 1 << 22
     """A batch larger than this is no faster."""
     pays_after_seconds = math.inf

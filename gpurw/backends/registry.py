@@ -20,6 +20,7 @@ class Auto(Backend):
     name = "auto"
     has_devices = True
     lanes, sharing_lanes = CPU.lanes, CPU.sharing_lanes
+    in_place_from = CPU.in_place_from
 
     @property
     def is_definite(self) -> bool:
@@ -30,6 +31,9 @@ class Auto(Backend):
 
     def start(self, program: Program, layout: Layout, setup: Setup) -> Runner:
         return CPU.start(program, layout, setup)
+
+    def table_bytes(self, program: Program, layout: Layout, setup: Setup) -> int:
+        return CPU.table_bytes(program, layout, setup)
 
     def settled(self, cpu_seconds: float, device: int | None, can_use: Callable[[Backend], bool]) -> Backend:
         for backend in sorted(BACKENDS.values(), key=lambda backend: backend.pays_after_seconds):

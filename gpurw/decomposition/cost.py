@@ -12,6 +12,10 @@ AS_THEY_ARE, REFRAME_LARGER, PRODUCT = range(3)
 """The ways to merge: the paper's first convolution; its second or third; and a batched matrix product."""
 
 NO_CAP = 1000.0
+MOST_PAIRS_IN_PLACE = 7
+"""A tile must hold a product's sum, beside runs of the table and of the result."""
+_LEAST_GAP_IN_PLACE = 4
+"""Under a tight cap, the smaller table of a merge has room for its own frame change only this far below it."""
 _CACHED_RANK = 15
 """A direct merge reads its smaller table in no order, which is slow once that is too large for a cache."""
 
@@ -29,6 +33,8 @@ class Costs(NamedTuple):
     rank_cap: float = NO_CAP  # each rank above this doubles a node's cost, as the slice that it needs would
     constant_share: float = 1.0  # what a merge counts for if no leaf below it varies with the batch
     is_positive: bool = False  # whether the tree is of a positive diagram; `for_tree` sets it
+    steepness: int = 1  # how many times each rank above the cap doubles the cost
+    is_tight: bool = False  # whether a table at the cap counts as one rank more unless it can be merged in place
 
     def for_tree(self, cuts: Cuts) -> "Costs":
         return self._replace(is_positive=cuts.is_positive)
@@ -50,7 +56,11 @@ def best_merge(left: int, right: int, rank: int, bell_pairs: int, costs: Costs) 
         time, way = costs.term * result * _power(bell_pairs), AS_THEY_ARE
     time += costs.entry * result + costs.step
     excess = max(left, right, rank) - int(costs.rank_cap)
-    return time * _power(excess) if excess > 0 else time, way
+    if costs.is_tight:
+        is_in_place = way == PRODUCT and bell_pairs <= MOST_PAIRS_IN_PLACE
+        excess = max(excess, max(left, right) + (not is_in_place) - int(costs.rank_cap))
+        excess = max(excess, min(left, right) + _LEAST_GAP_IN_PLACE - int(costs.rank_cap))
+    return time * _power(costs.steepness * excess) if excess > 0 else time, way
 
 
 _POWERS = np.exp2(np.arange(301.0))
@@ -85,6 +95,10 @@ def counted_times(cuts: Cuts, costs: Costs) -> NDArray[np.float64]:
 
 def seconds(cuts: Cuts, costs: Costs) -> float:
     return float(counted_times(cuts, costs).sum()) * 1e-9
+
+
+def is_under_cap(cuts: Cuts, costs: Costs) -> bool:
+    return bool((merges(cuts, costs)[0] == merges(cuts, costs._replace(rank_cap=NO_CAP))[0]).all())
 
 
 def allocation_seconds(cuts: Cuts, costs: Costs) -> float:

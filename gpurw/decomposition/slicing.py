@@ -21,12 +21,19 @@ _FINALISTS = 2
 _STARTS = 16
 _ROWS_TO_EXAMINE = 100_000
 _LEAST_STAKE = 1e-5
+_SPREAD = 1.0
+"""In bits, of the random weights."""
 
 
-def slice_once(diagram: Diagram, cuts: Cuts, costs: Costs) -> tuple[Diagram, Cuts]:
-    """The diagram with one more slice bit, and the same tree on it. `costs` should carry the cap to be met."""
+def slice_once(
+    diagram: Diagram, cuts: Cuts, costs: Costs, rng: np.random.Generator | None = None
+) -> tuple[Diagram, Cuts]:
+    """The diagram with one more slice bit, and the same tree on it. `costs` should carry the cap to be met.
+
+    With `rng` the cuts get random weights, so that calls differ.
+    """
     skeleton, summed = Skeleton.of(diagram), diagram.leaves - diagram.open
-    heavy = _HeavyCuts(skeleton, cuts, costs)
+    heavy = _HeavyCuts(skeleton, cuts, costs, rng)
     best = np.argsort(-heavy.vertex_savings(summed), axis=None, kind="stable")[:_FINALISTS].tolist()
     sliced = [with_slice(diagram, int(diagram.labels[choice // 3]), _BASES[choice % 3]) for choice in best]
     for _, members, turns in heapq.nlargest(_FINALISTS, set(heavy.parities(summed))):
@@ -41,7 +48,7 @@ def slice_once(diagram: Diagram, cuts: Cuts, costs: Costs) -> tuple[Diagram, Cut
 class _HeavyCuts:
     """The cuts at which most time is at stake, each with the span of the sets that lower it."""
 
-    def __init__(self, skeleton: Skeleton, cuts: Cuts, costs: Costs) -> None:
+    def __init__(self, skeleton: Skeleton, cuts: Cuts, costs: Costs, rng: np.random.Generator | None) -> None:
         starts, neighbours, leaves = skeleton.starts.tolist(), skeleton.neighbours.tolist(), skeleton.leaves
         rows = [sum(1 << other for other in neighbours[starts[v] : starts[v + 1]]) for v in range(leaves)]
         rows += [1 << v for port in range(skeleton.ports) for v in range(leaves) if rows[v] >> (leaves + port) & 1]
@@ -49,6 +56,8 @@ class _HeavyCuts:
         stakes = np.concatenate([np.zeros(leaves), times])
         np.add.at(stakes, cuts.tree, times[:, None])
         stakes *= np.exp2(cuts.ranks - cuts.width)
+        if rng is not None:
+            stakes *= np.exp2(rng.normal(0, _SPREAD, len(stakes)))
         heaviest = np.argsort(-stakes, kind="stable")[: max(4, _ROWS_TO_EXAMINE // len(rows))].tolist()
         self._stakes = {node: stakes[node] for node in heaviest if stakes[node] >= _LEAST_STAKE * stakes.max()}
         self._rows, self._leaves, below = rows, leaves, leaf_sets(cuts.tree)

@@ -174,3 +174,10 @@ def with_parity_slice(diagram: Diagram, labels: Sequence[int], turns: int) -> Di
     for label in (*labels, bit):
         graph.toggle_edge(check, label)
     return _reduced(graph, diagram, diagram.open_labels(), [*diagram.given_labels(), bit], diagram.slices + 1)
+
+
+def without_slice(diagram: Diagram, number: int) -> Diagram:
+    """Sum over one of the slice bits within the diagram again."""
+    given = diagram.given_labels()
+    del given[diagram.outputs + number]
+    return _reduced(thaw(diagram), diagram, diagram.open_labels(), given, diagram.slices - 1)

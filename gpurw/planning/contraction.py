@@ -19,6 +19,11 @@ from gpurw.program.lower import lower
 from gpurw.program.steps import Program
 
 MOST_SLICE_BITS = 24
+_WIDEST_TO_SIZE = 40
+"""No Program is made for what no machine holds."""
+_MOST_SAVED_BY_FUSING = 8
+"""A merge in place holds one of its three tables, and a fused one may never hold the largest. This only spares the
+lowering of hopeless trees, so it is generous."""
 _LOWERING_NANOSECONDS = 3e5
 """Working out a frame change takes this long, once, however many times it is then run."""
 _SECONDS_A_LEAF_ALONE, _SECONDS_A_LEAF_TO_ENCODE = 3e-7, 1e-4
@@ -98,10 +103,12 @@ class Contraction:
 
     def peak_bytes(self, options: Options, batch: int = 1) -> int:
         """Tables, weights and results, for `batch` members at a time."""
-        if self.cuts.width > 40:  # No Program is made for what no machine holds.
+        if self.cuts.width > _WIDEST_TO_SIZE:
             return self.least_bytes(options) * batch
         program, layout = self.compiled(options)[:2]
         tables = options.backend.table_bytes(program, layout, options.setup(batch))
+        if options.first_search and options.backend.in_place_from < math.inf:  # It must slice as it did then.
+            tables = layout.peak_bytes(options.itemsize, batch)
         is_sent = options.backend.makes_weights and not options.first_search
         return tables + batch * self.bytes_beside_tables(is_sent=is_sent)
 
@@ -132,13 +139,13 @@ class Contraction:
         return chosen if 2 * self.peak_bytes(replace(chosen, threads=1)) <= limit else options
 
     def least_bytes(self, options: Options) -> int:
-        """A lower bound on `peak_bytes` that needs no Program: the three tables of the largest merge."""
+        """The three tables of the largest merge, which needs no Program. Only fused steps take less."""
         ranks = np.array(self.cuts.node_ranks())
         largest = ranks[:, np.exp2(ranks - self.cuts.width).sum(axis=0).argmax()]
         return options.itemsize * sum(1 << rank for rank in largest.tolist()) + self.bytes_beside_tables()
 
     def fits(self, options: Options, limit: int) -> bool:
-        if self.least_bytes(options) > limit:
+        if self.least_bytes(options) > limit * (_MOST_SAVED_BY_FUSING if options.fuses else 1):
             return False
         return 4 * len(self.cuts.tree) * self.least_bytes(options) <= limit or self.peak_bytes(options) <= limit
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from gpurw.decomposition.cost import Costs
 from gpurw.planning.contraction import RESULT_BYTES, Compiled, Contraction
-from gpurw.planning.finding import within_memory
+from gpurw.planning.fitting import within_memory
 from gpurw.planning.options import Options
 from gpurw.planning.site import Site
 from gpurw.program.layout import lay_out

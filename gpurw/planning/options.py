@@ -114,6 +114,11 @@ class Options:
     def thread_count(self) -> int:
         return self.threads or _machine.usable_cores()
 
+    @property
+    def fuses(self) -> bool:
+        """Whether the planner may count on the memory that the backend saves by that."""
+        return not self.first_search and self.backend.in_place_from < math.inf
+
     def costs(self) -> Costs:
         return self.backend.costs(self.precision)
 

@@ -1,6 +1,7 @@
 """Where each table lives in one block of memory that is allocated once."""
 
 import bisect
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from gpurw.program.steps import SMALL_MERGE_BITS, Program, Step
@@ -38,8 +39,9 @@ def _aligned(entries: int) -> int:
     return -(-entries // 16) * 16
 
 
-def lay_out(program: Program) -> Layout:
-    offsets = [0] * len(program.bits)
+def lay_out(program: Program, homes: Mapping[int, int] | None = None) -> Layout:
+    """`homes` has the tables that are made in place, each with the first table to have had that memory."""
+    offsets, homes = [0] * len(program.bits), homes or {}
     sizes = []
     for varies, steps in enumerate((program.steps[: program.constant_steps], program.steps[program.constant_steps :])):
         leaves = [leaf for leaf in range(program.leaves) if program.varies[leaf] == varies]
@@ -51,23 +53,26 @@ def lay_out(program: Program) -> Layout:
                 offsets[table], end = end, end + 2
             offsets[program.leaves] = _aligned(end)
             end = _aligned(end) + (1 << program.bits[program.leaves])
-        sizes.append(_place(program, steps, offsets, end))
+        sizes.append(_place(program, steps, offsets, end, homes))
+    for table, home in homes.items():
+        offsets[table] = offsets[home]
     return Layout(tuple(offsets), *sizes)
 
 
-def _place(program: Program, steps: tuple[Step, ...], offsets: list[int], start: int) -> int:
+def _place(program: Program, steps: tuple[Step, ...], offsets: list[int], start: int, homes: Mapping[int, int]) -> int:
     """Give the targets of `steps` offsets from `start` on, and return the end. Tables alive together do not overlap.
 
     Largest first, each at the lowest free offset: sizes are powers of two, so this leaves little unused.
     """
     last_read = {source: time for time, step in enumerate(steps) for source in step.sources}
     by_size: dict[int, list[tuple[int, int, int]]] = {}
-    placed = set(program.results)
+    placed = {*program.results, *homes}
+    last_tenant = {homes[step.target]: step.target for step in steps if step.target in homes}
     for time, step in enumerate(steps):
         if step.target in placed:
             continue
         by_size.setdefault(program.bits[step.target], []).append(
-            (time, last_read.get(step.target, len(steps)), step.target)
+            (time, last_read.get(last_tenant.get(step.target, step.target), len(steps)), step.target)
         )
     start = _aligned(start)
     lanes: list[tuple[int, list[int], list[int]]] = []  # a range of memory: its offset, and the lifetimes in it

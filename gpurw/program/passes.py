@@ -34,9 +34,18 @@ class _View(NamedTuple):
     """A table's addresses and phases as functions of z, the index between the two gathers of a frame change."""
 
     columns: list[int]
+    order: list[int]  # the direction in z that moves each bit of the address
     offset: int
     form: Form
     turns: int = 0
+
+
+class Ends(NamedTuple):
+    """What the two ends of a frame change are joined to."""
+
+    loads_runs: bool = True  # or else the first pass reads the source in the order of its slots
+    last_holds: Sequence[int] = ()  # further directions in z that the last pass's tiles must hold
+    in_place: bool = False  # whether all but the last pass store each entry where the source had it
 
 
 def split_into_passes(
@@ -44,70 +53,63 @@ def split_into_passes(
     tile_bits: int,
     least_run_bits: int,
     most_run_bits: int,
-    *,
-    last_holds: Sequence[int] = (),
-    loads_runs: bool = True,
+    ends: Ends = Ends(),  # noqa: B008
 ) -> list[Pass]:
     """As few passes as runs of 2^least_run_bits entries allow, with runs as long as that number of passes allows.
 
-    The first goes from the source to the target, in its final order. The others work on the target in place.
-    The last one's tiles also hold the directions `last_holds`; if they have no room for those, there are no passes.
-    Without `loads_runs`, the first one reads the source in the order of its slots.
+    Unless `ends` says otherwise, the first goes from the source to the target, in its final order, and the others work
+    on the target in place. There are none if a tile has no room for what `ends` asks.
     """
     bits = len(step.before.columns)
     to_target = invert(step.after.columns)
     target_offset = combine(to_target, step.after.offset)
-    source = _View(list(step.before.columns), step.before.offset, step.before.form)
-    between = _View(to_target, target_offset, Form.zero(bits))
     final_form = step.after.form.pull_back(to_target, target_offset)
-    final = _View(to_target, target_offset, final_form, step.after.form.value(target_offset))
+    final = _View(to_target, list(step.after.columns), target_offset, final_form, step.after.form.value(target_offset))
+    source_order = invert(step.before.columns) if ends.loads_runs else final.order
+    source = _View(list(step.before.columns), source_order, step.before.offset, step.before.form)
+    between = (source if ends.in_place else final)._replace(form=Form.zero(bits), turns=0)
 
-    load_order, store_order = invert(step.before.columns), list(step.after.columns)
     run_choices = range(most_run_bits, least_run_bits - 1, -1) if bits > tile_bits else [0]
-    load_order = load_order if loads_runs else store_order
-    choices = [_tiles(load_order, store_order, step.hadamards, tile_bits, run) for run in run_choices]
-    for choice in choices:
-        choice[-1][0].extend(last_holds)
-    tiles = min(
-        (choice for choice in choices if not last_holds or len(choice[-1][0]) <= tile_bits), key=len, default=[]
-    )
+    choices = (_tiles((source, between, final), ends, step.hadamards, tile_bits, run) for run in run_choices)
+    tiles = min(filter(None, choices), key=len, default=[])
     passes = []
     for i, (tile, transformed) in enumerate(tiles):
-        order = store_order if i else load_order
-        for vector in (vector for pair in zip(order, store_order, strict=True) for vector in pair):
+        load, store = between if i else source, between if i + 1 < len(tiles) else final
+        for vector in (vector for pair in zip(load.order, store.order, strict=True) for vector in pair):
             if len(tile) < tile_bits:  # Room to spare makes the runs longer.
                 tile.add(vector)
         # Only the transformed slots may move the transformed bits, so that each butterfly is a plain one.
         others, basis = ~sum(transformed), Span(transformed)
-        slots = basis.extend(vector & others for vector in store_order if vector in tile)
+        slots = basis.extend(vector & others for vector in store.order if vector in tile)
         slots += basis.extend(vector & others for vector, _ in tile.rows.values())
-        outer = basis.extend(vector & others for vector in order)
+        outer = basis.extend(vector & others for vector in load.order)
         # Slots that differ only in high bits share a set of a cache, so what a run moves first comes lowest.
-        slots += sorted(transformed, key=lambda unit: [not vector & unit for vector in order[:most_run_bits]])
-        load = _access(between if i else source, slots, outer, most_run_bits if i or loads_runs else 0)
-        store = _access(between if i + 1 < len(tiles) else final, slots, outer, most_run_bits)
-        passes.append(Pass(load, len(transformed), store))
+        slots += sorted(transformed, key=lambda unit: [not vector & unit for vector in load.order[:most_run_bits]])
+        loading = _access(load, slots, outer, most_run_bits if i or ends.loads_runs else 0)
+        passes.append(Pass(loading, len(transformed), _access(store, slots, outer, most_run_bits)))
     return passes
 
 
 def _tiles(
-    load_order: list[int], store_order: list[int], hadamards: int, tile_bits: int, run_bits: int
+    views: tuple[_View, _View, _View], ends: Ends, hadamards: int, tile_bits: int, run_bits: int
 ) -> list[tuple[Span, list[int]]]:
-    """For each pass, the directions that its tiles must hold, and those among them that it transforms.
-
-    The two orders are the directions in z that move each bit of the source's address, and of the target's.
-    """
-    remaining = unit_vectors(len(load_order) - hadamards, len(load_order))
+    """For each pass, the directions that its tiles must hold, and those among them that it transforms."""
+    source_run, between_run, final_run = (view.order[:run_bits] for view in views)
+    remaining = unit_vectors(len(views[0].order) - hadamards, len(views[0].order))
     tiles: list[tuple[Span, list[int]]] = []
-    while remaining or not tiles:
-        tile, transformed = Span(store_order[:run_bits] + ([] if tiles else load_order[:run_bits])), []
+    while True:
+        loaded = between_run if tiles else source_run
+        if len(last := Span([*final_run, *loaded, *remaining, *ends.last_holds])) <= tile_bits:
+            return [*tiles, (last, remaining)]
+        if tiles and not remaining:
+            return []
+        tile, transformed = Span(between_run + loaded), []
         for unit in remaining:
             if len(tile) < tile_bits or unit in tile:
                 tile.add(unit)
                 transformed.append(unit)
         remaining = [unit for unit in remaining if unit not in transformed]
         tiles.append((tile, transformed))
-    return tiles
 
 
 def _access(view: _View, slots: list[int], outer: list[int], most_run_bits: int) -> Access:

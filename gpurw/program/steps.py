@@ -5,7 +5,7 @@ A table of `bits` bits has 2^bits entries for each member of a batch. Indices ar
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from gpurw.gf2.forms import Form
 
@@ -112,6 +112,11 @@ class Program:
     @property
     def result(self) -> int:
         return len(self.bits) - 1
+
+    @cached_property
+    def rewritten(self) -> dict[Any, Any]:
+        """Where a backend may keep its own form of these steps."""
+        return {}
 
     @cached_property
     def is_real(self) -> bool:

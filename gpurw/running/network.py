@@ -22,7 +22,8 @@ from gpurw.inputs.parameters import broadcast_shapes, is_traced
 from gpurw.planning.angle_table import AngleTable
 from gpurw.planning.contraction import Contraction
 from gpurw.planning.differentiated import Differentiated, differentiated
-from gpurw.planning.finding import find_contraction, within_memory
+from gpurw.planning.finding import find_contraction
+from gpurw.planning.fitting import within_memory
 from gpurw.planning.options import Options, format_bytes
 from gpurw.running.checkpoint import carried_contraction, is_of_format_1, recorded_limit
 from gpurw.running.cluster import site_of

@@ -9,7 +9,7 @@ from qiskit import QuantumCircuit
 import gpurw
 from gpurw.diagram import reduce, weights
 from gpurw.diagram.build import to_diagram
-from gpurw.diagram.diagram import freeze, with_outputs, with_parity_slice, with_slice
+from gpurw.diagram.diagram import freeze, with_outputs, with_parity_slice, with_slice, without_slice
 from gpurw.diagram.reduce import Reducer
 from gpurw.inputs.load import load
 from tests.diagram.plain_rows import PlainRows
@@ -162,6 +162,18 @@ def test_parity_slices_sum_to_the_value(seed, turns):
     sliced = with_parity_slice(diagram, [0, *(1 + np.flatnonzero(rng.random(8) < 0.5)).tolist()], turns)
     assert sliced.slices == 1 and sliced.leaves <= diagram.leaves
     assert_close(brute_force(sliced), brute_force(diagram))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_any_slice_can_be_summed_within_the_diagram_again(seed):
+    diagram = random_diagram(np.random.default_rng(seed), 11, opened=1, given=2)
+    sliced = with_parity_slice(diagram, [0, 2, 3], seed % 2)
+    sliced = with_slice(sliced, int(sliced.labels[0]), "XYZ"[seed % 3])
+    fewer = without_slice(sliced, seed // 6)
+    whole = without_slice(fewer, 0)
+    assert (sliced.slices, fewer.slices, whole.slices) == (2, 1, 0)
+    assert_close(brute_force(fewer), brute_force(diagram))
+    assert_close(brute_force(whole), brute_force(diagram))
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -9,7 +9,7 @@ from qiskit.circuit.library import quantum_volume
 import gpurw
 from gpurw import _progress
 from gpurw.decomposition import anneal, search
-from gpurw.planning import finding
+from gpurw.planning import fitting
 from tests.support import assert_close, dense_graph_state
 
 CIRCUIT = dense_graph_state(np.random.default_rng(0), 44)
@@ -24,7 +24,7 @@ class Clock:
             return kernel(*given)
 
         monkeypatch.setattr(anneal, "_anneal", timed)
-        for module in (anneal, search, finding):
+        for module in (anneal, search, fitting):
             monkeypatch.setattr(module, "time", self)
 
     def monotonic(self):
@@ -54,8 +54,8 @@ def test_time_and_work_are_not_both_taken(cli):
 
 
 def test_slicing_a_deep_circuit_is_given_up_at_once(monkeypatch):
-    slices, slice_once = [], finding.slice_once
-    monkeypatch.setattr(finding, "slice_once", lambda *given: (slices.append(1), slice_once(*given))[1])
+    slices, slice_once = [], fitting.slice_once
+    monkeypatch.setattr(fitting, "slice_once", lambda *given: (slices.append(1), slice_once(*given))[1])
     monkeypatch.setattr("gpurw._machine.free_memory", lambda: 1 << 20)
     plan = gpurw.plan(quantum_volume(20, 40, seed=0), search_work=0)
     assert len(slices) == plan.slices == 1 and plan.width >= 20

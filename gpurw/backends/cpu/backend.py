@@ -1,7 +1,8 @@
 """The CPU, as the layers above see it."""
 
 from gpurw.backends.arena import ArenaReverse
-from gpurw.backends.cpu import lane_runner, sharing_runner, speed
+from gpurw.backends.cpu import lane_runner, runner, sharing_runner, speed
+from gpurw.backends.cpu.fusing import fused
 from gpurw.backends.cpu.runner import NumpyRunner
 from gpurw.backends.interface import Backend, ReverseRunner, Runner, Setup
 from gpurw.decomposition.cost import Costs
@@ -56,6 +57,7 @@ class CpuBackend(Backend):
     name = "numpy"
     lanes, sharing_lanes = CpuLanes(), CpuSharingLanes()
     multiplies_transposed = True
+    in_place_from = runner.SIZES.least_to_spare
 
     def costs(self, precision: str) -> Costs:
         return _COSTS[precision]
@@ -65,6 +67,9 @@ class CpuBackend(Backend):
 
     def start_reverse(self, reverse: Reverse, layout: Layout, setup: Setup) -> ReverseRunner:
         return ArenaReverse(reverse, NumpyRunner(reverse.program, layout, setup))
+
+    def table_bytes(self, program: Program, layout: Layout, setup: Setup) -> int:
+        return super().table_bytes(program, fused(program, layout, setup.dtype.itemsize, runner.SIZES)[1], setup)
 
     def measured_seconds(self, predicted: float, width: int, setup: Setup) -> float:
         return speed.on_this_machine(predicted, width, setup, self.costs(setup.precision))

@@ -1,9 +1,9 @@
-"""The CPU's kernel for a pass that starts from an outer product, or ends in a product. `fusing` gives its record."""
+"""The CPU's kernel for a pass that starts from an outer product, or ends in a product. `fused_encoding` has more."""
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpurw.backends.cpu.fusing import FUSED, FUSED_HEADER
+from gpurw.backends.cpu.fused_encoding import FUSED, FUSED_HEADER
 from gpurw.backends.cpu.passes import ROW_BITS, Side, lane_turns, move_tile, side_of, transform_top_bits
 from gpurw.backends.cpu.products import Strip, multiply_strip
 from gpurw.backends.cpu.simd import add, gather_four, imaginary_twice, load_four, real_twice, store, times_parts
@@ -46,9 +46,12 @@ def run_fused_pass(
     load = side_of(code, start + PASS_HEADER, bits, tile_bits, scaled)
     out = side_of(code, start + PASS_HEADER + access, bits, block_bits if result else tile_bits, plain)
     largest, tiles, filled = np.empty(8, entries.dtype), 1 << (bits - tile_bits), 0.0
-    block, strips = np.empty(3 << block_bits, entries.dtype), np.empty(1 << block_bits, np.int64)
-    strip_bits = code[fused + FUSED.width] + code[fused + FUSED.summed]
-    fill_span(strips, code, fused + FUSED_HEADER + strip_bits, block_bits - strip_bits)
+    block, strips = np.empty(3 << block_bits, entries.dtype), np.empty((2, 1 << block_bits), np.int64)
+    rows, summed, width = code[fused + FUSED.rows], code[fused + FUSED.summed], code[fused + FUSED.width]
+    shape = Strip(1 << summed, 1 << width, 1 << width, np.empty(1 << rows, np.int64))
+    fill_span(shape.target_rows, code, fused + FUSED_HEADER + 2 * bits, rows)
+    for i in range(2):
+        fill_span(strips[i], code, fused + FUSED_HEADER + i * bits + width + summed, block_bits - width - summed)
     fill_patterns(plain, 1.0, lane_turns(code, out.access, bits))
     first, last = items_of(share, tiles)
     for item in range(first, last):
@@ -68,7 +71,7 @@ def run_fused_pass(
             table = block if result else entries[address_of(tables, target, member) :]
             move_tile(table, tile, code, out, at, largest, bits < 0)  # Not a constant, for which Numba compiles anew.
             if result:
-                _multiply_block(tables, member, block, strips, code, fused, at, bits)
+                _multiply_block(tables, member, block, strips, shape, code, fused, at, bits)
         if code[start + PASS.measures]:
             record_scale(tables, target, member, share, largest)
 
@@ -113,19 +116,16 @@ def _fill_tile(
 
 @helper
 def _multiply_block(
-    tables: Tables, member: int, block: Entries, strips: Words, code: Words, fused: int, position: int, bits: int
-) -> None:
-    """`strips` has the place of each of the block's strips in the result. The room after the block is spare."""
-    rows, summed, columns = code[fused + FUSED.rows], code[fused + FUSED.summed], code[fused + FUSED.columns]
-    width, size = code[fused + FUSED.width], 1 << code[fused + FUSED.block]
+    tables: Tables, member: int, block: Entries, strips: Words, shape: Strip, code: Words, fused: int, position: int,
+    bits: int,
+) -> None:  # fmt: skip
+    """`strips` has each strip's place in the result, and in the left factor. The room after the block is spare."""
+    size, strip_size, results = 1 << code[fused + FUSED.block], shape.summed * shape.width, fused + FUSED_HEADER
     left = tables.entries[address_of(tables, code[fused + FUSED.left], member) :]
     result = tables.entries[address_of(tables, code[fused + FUSED.result], member) :]
-    offset, count = code[fused + FUSED.result_offset], size >> width + summed
-    here = offset ^ select(code, fused + FUSED_HEADER, position)
-    after = offset ^ select(code, fused + FUSED_HEADER, position + size & (1 << bits) - 1)
-    shape = Strip(1 << rows, 1 << summed, 1 << width, 1 << width, 1 << columns)
-    for i in range(count):
-        out, source = here ^ strips[i], i << width + summed
-        upcoming = here ^ strips[i + 1] if i + 1 < count else after
-        factor = out >> rows + columns << rows + summed
-        multiply_strip(left, factor, block, source, source, result, out, upcoming, block[size:], shape)
+    factor = code[fused + FUSED.left_offset] ^ select(code, results + bits, position)
+    here = code[fused + FUSED.result_offset] ^ select(code, results, position)
+    after = code[fused + FUSED.result_offset] ^ select(code, results, position + size & (1 << bits) - 1)
+    for i, source in enumerate(range(0, size, strip_size)):
+        out, upcoming = here ^ strips[0, i], here ^ strips[0, i + 1] if source + strip_size < size else after
+        multiply_strip(left, factor ^ strips[1, i], block, source, source, result, out, upcoming, block[size:], shape)

@@ -1,25 +1,21 @@
 """Frame changes of large tables, joined with the outer product before them and the matrix product after them.
 
-A table that is made tile by tile in a cache, and used up there, is never written to memory. The record of such a pass
-is that of any pass, then a `FusedHeader`, and then for each bit of a position what it adds to the product's address.
+A table that is made tile by tile in a cache, and used up there, is never written to memory. The passes before such a
+product can work in place. So can a product whose result is as large as its factor, if the result's entries may lie in
+another order, which its readers then follow.
 """
 
-from collections import Counter
-from collections.abc import Iterator
+from collections import defaultdict
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from gpurw.backends.cpu.fused_encoding import Multiplying, Order, Passes
 from gpurw.backends.cpu.products import LONGEST_SUM
-from gpurw.backends.encoding import Call, PassHeader, TilePass, pass_words, positions
-from gpurw.gf2.linear import Span, combine, low_mask, unit_vectors
+from gpurw.backends.encoding import bits_of
+from gpurw.decomposition.cost import MOST_PAIRS_IN_PLACE
 from gpurw.program.layout import Layout, lay_out
-from gpurw.program.passes import Access, Pass, split_into_passes
-from gpurw.program.steps import DirectMerge, FrameChange, Product, Program
-
-_BLOCK_BITS = 10
-"""A product takes at least this much of a tile at a time, which pays for finding its place."""
-_STRIP_BYTES = 1 << 13
-"""Of the right factor. With i times itself, it then leaves half of the nearest cache to the left factor."""
+from gpurw.program.passes import Ends, Pass, split_into_passes
+from gpurw.program.steps import DirectMerge, FrameChange, Gather, Product, Program, Step
 
 
 class Sizes(NamedTuple):
@@ -29,156 +25,119 @@ class Sizes(NamedTuple):
     largest_operand: int = 1 << 21  # of an outer product, which reads it in no order
     tiles: tuple[int, ...] = (1 << 18, 1 << 21)
     runs: tuple[int, int] = (128, 1024)
-
-
-class FusedHeader(NamedTuple):
-    """A `result` of 0 stands for no product. The last five fields count bits."""
-
-    first_operand: int = 0
-    second_operand: int = 0
-    second_offset: int = 0
-    has_operands: int = 0
-    left: int = 0
-    result: int = 0
-    result_offset: int = 0
-    rows: int = 0
-    summed: int = 0
-    columns: int = 0
-    width: int = 0
-    block: int = 0
-
-
-FUSED = positions(FusedHeader)
-FUSED_HEADER = len(FUSED)
-
-
-class Passes(NamedTuple):
-    """Those of a frame change's passes that have these `numbers`, as one step of a Program."""
-
-    change: FrameChange
-    passes: list[Pass]
-    numbers: range
-    outer: DirectMerge | None
-    product: Product | None
-
-    @property
-    def sources(self) -> tuple[int, ...]:
-        own = (self.change.target,) if self.numbers.start else (self.outer or self.change).sources
-        return (*own, self.product.left) if self.product else own
-
-    @property
-    def target(self) -> int:
-        return (self.product or self.change).target
-
-    def calls(self, code: list[int], itemsize: int) -> Iterator[Call]:
-        change, bits = self.change, len(self.change.before.columns)
-        for i in self.numbers:
-            (load, hadamards, store), fused, results = self.passes[i], FusedHeader(), [0] * bits
-            tile_bits, is_last = len(load.slots), i == len(self.passes) - 1
-            if self.outer and not i:
-                load, fused = _from_operands(load, self.outer)
-            if self.product:
-                store, fused, results = _into_blocks(store, self.product, fused, itemsize)
-            yield TilePass(len(code), change.target, bits, tile_bits, bool(fused.has_operands or fused.result))
-            source = change.target if i else change.source
-            header = PassHeader(source, change.target, bits, tile_bits, hadamards, int(not i), int(is_last))
-            code += *pass_words(header, Pass(load, hadamards, store), itemsize), *fused, *results
+    least_to_spare: int = 1 << 28  # the largest tables go in place even where that is slower, from this size on
 
 
 def fused(program: Program, layout: Layout, itemsize: int, sizes: Sizes) -> tuple[Program, Layout]:
     """The steps to encode, and their layout. They are those given if fusing would take more memory."""
     if itemsize << max(program.bits) < sizes.least_table:
         return program, layout
-    steps: dict[int, list[Any]] = {step.target: [step] for step in program.steps}
-    makers = {step.target: step for step in program.steps}
-    readers = {source: step for step in program.steps for source in step.sources}
-    reads = Counter(source for step in program.steps for source in step.sources)
-
-    def is_passing(table: int) -> bool:
-        return reads[table] == 1 and program.varies[table] == program.varies[readers[table].target]
-
-    for change in program.steps:
-        if not isinstance(change, FrameChange) or itemsize << program.bits[change.target] < sizes.least_table:
-            continue
-        maker, reader = makers.get(change.source), readers.get(change.target)
-        outer = product = None
-        if isinstance(maker, DirectMerge) and not maker.summed and is_passing(change.source):
-            outer = maker if itemsize << max(program.bits[t] for t in maker.sources) <= sizes.largest_operand else None
-        if isinstance(reader, Product) and reader.right == change.target and is_passing(change.target):
-            product = reader if _is_short(reader, itemsize, sizes) else None
-        passes, product = _fewest_passes(change, outer is not None, product, itemsize, sizes)
-        apart = len(passes) - (product is not None)
-        steps[change.target] = [Passes(change, passes, range(apart), outer, None)] if apart else []
-        if product:
-            last = Passes(change, passes, range(apart, apart + 1), None if apart else outer, product)
-            steps[product.target] = [last]
-        if outer:
-            steps[outer.target] = []
-    constant = sum(len(steps[step.target]) for step in program.steps[: program.constant_steps])
-    joined = replace(program, steps=tuple(new for own in steps.values() for new in own), constant_steps=constant)
-    found = lay_out(joined)
+    if (key := (itemsize, sizes)) not in program.rewritten:
+        program.rewritten[key] = _Fusing(program, itemsize, sizes).result()
+    joined, found = program.rewritten[key]
     fits = found.varying_entries <= layout.varying_entries and found.entries(1) <= layout.entries(1)
     return (joined, found) if fits else (program, layout)
 
 
-def _is_short(product: Product, itemsize: int, sizes: Sizes) -> bool:
-    has_strips = itemsize << product.columns >= sizes.runs[0]
-    return has_strips and not product.flipped and product.rows > 0 and 1 << product.summed <= LONGEST_SUM
+class _Fusing:
+    def __init__(self, program: Program, itemsize: int, sizes: Sizes) -> None:
+        self._program, self._itemsize, self._sizes, self._widest = program, itemsize, sizes, max(program.bits)
+        self._steps: dict[int, list[Any]] = {step.target: [step] for step in program.steps}
+        self._homes: dict[int, int] = {}
+        self._readers = defaultdict(list)
+        for step in program.steps:
+            for source in step.sources:
+                self._readers[source].append(step)
 
+    def result(self) -> tuple[Program, Layout]:
+        program = self._program
+        for step in program.steps:
+            if isinstance(step, FrameChange) and self._bytes(step.target) >= self._sizes.least_table:
+                self._join(self._steps[step.target][0])
+        constant = sum(len(self._steps[step.target]) for step in program.steps[: program.constant_steps])
+        steps = tuple(step for own in self._steps.values() for step in own)
+        joined = replace(program, steps=steps, constant_steps=constant)
+        return joined, lay_out(joined, self._homes)
 
-def _fewest_passes(
-    change: FrameChange, has_operands: bool, product: Product | None, itemsize: int, sizes: Sizes
-) -> tuple[list[Pass], Product | None]:
-    """On the smallest tiles that give so few, where a product that is left apart counts as one."""
-    runs, choices = [(size // itemsize).bit_length() - 1 for size in sizes.runs], []
-    for tile in sizes.tiles:
+    def _bytes(self, table: int) -> int:
+        return self._itemsize << self._program.bits[table]
+
+    def _is_passing(self, table: int) -> bool:
+        """Whether it is read once, in the same part of the Program as it is made."""
+        readers, varies = self._readers[table], self._program.varies
+        return table in self._steps and len(readers) == 1 and varies[table] == varies[readers[0].target]
+
+    def _join(self, change: FrameChange) -> None:
+        outer, spares = self._outer_before(change), self._spares_memory(change)
+        in_place = outer is None and self._is_passing(change.source)
+        passes, product = self._fewest_passes(change, outer, self._product_after(change), in_place=in_place)
+        if product and not spares and 1 << product.summed > LONGEST_SUM:
+            passes, product = self._fewest_passes(change, outer, None, in_place=False)
+        apart = len(passes) - (product is not None)
+        self._steps[change.target] = [Passes(change, passes, range(apart), outer, None)] if apart else []
+        if outer:
+            self._steps[outer.target] = []
+        if product:
+            if apart and in_place:
+                self._homes[change.target] = self._homes.get(change.source, change.source)
+            loaded = change.target if apart else change.source if in_place else None
+            last = self._multiplying(passes[-1], product, loaded)
+            self._steps[product.target] = [
+                Passes(change, passes, range(apart, apart + 1), None if apart else outer, last)
+            ]
+
+    def _spares_memory(self, change: FrameChange) -> bool:
+        is_widest = self._program.bits[change.target] == self._widest
+        return is_widest and self._bytes(change.target) >= self._sizes.least_to_spare
+
+    def _outer_before(self, change: FrameChange) -> DirectMerge | None:
+        maker = self._steps[change.source][0] if self._is_passing(change.source) else None
+        if not isinstance(maker, DirectMerge) or maker.summed:
+            return None
+        return maker if max(map(self._bytes, maker.sources)) <= self._sizes.largest_operand else None
+
+    def _product_after(self, change: FrameChange) -> Product | None:
+        reader = self._readers[change.target][0] if self._is_passing(change.target) else None
+        if not isinstance(reader, Product) or reader.right != change.target or reader.flipped or not reader.rows:
+            return None
+        has_strips = self._itemsize << reader.columns >= self._sizes.runs[0]
+        return reader if has_strips and reader.summed <= MOST_PAIRS_IN_PLACE else None
+
+    def _fewest_passes(
+        self, change: FrameChange, outer: DirectMerge | None, product: Product | None, *, in_place: bool
+    ) -> tuple[list[Pass], Product | None]:
+        """On the smallest tiles that give so few, where a product that is left apart counts as one."""
+        (least_run, most_run), choices = (bits_of(size, self._itemsize) for size in self._sizes.runs), []
         for joined in (product, None) if product else (None,):
             held = change.after.columns[joined.columns :][: joined.summed] if joined else ()
-            tile_bits = (tile // itemsize).bit_length() - 1
-            if passes := split_into_passes(change, tile_bits, *runs, last_holds=held, loads_runs=not has_operands):
-                choices.append((passes, joined))
-    return min(choices, key=lambda choice: len(choice[0]) + (choice[1] is None))
+            for tile in self._sizes.tiles:
+                ends = Ends(outer is None, held, in_place and joined is not None)
+                if passes := split_into_passes(change, bits_of(tile, self._itemsize), least_run, most_run, ends):
+                    choices.append((passes, joined))
+        return min(choices, key=lambda choice: len(choice[0]) + (choice[1] is None))
+
+    def _multiplying(self, last: Pass, product: Product, loaded: int | None) -> Multiplying:
+        """`loaded` is the table that the pass reads, if nothing needs it afterwards."""
+        readers = self._readers[product.target]
+        can_follow = bool(readers) and not any(isinstance(reader, Product) for reader in readers)
+        if loaded is None or product.rows != product.summed or not can_follow:
+            return Multiplying.after(last, product, self._itemsize, in_place=False)
+        made = Multiplying.after(last, product, self._itemsize, in_place=True)
+        self._homes[product.target] = self._homes.get(loaded, loaded)
+        for target in {reader.target for reader in readers}:
+            self._steps[target] = [_following(self._steps[target][0], product.target, made.order)]
+        return made
 
 
-def _from_operands(load: Access, outer: DirectMerge) -> tuple[Access, FusedHeader]:
-    """This load fills the slots in order. So its addresses are the first operand's, and its slots the second's."""
-    first, second = (
-        tuple(combine(columns, address) for address in load.addresses)
-        for columns in (outer.left_columns, outer.right_columns)
-    )
-    offset = outer.left_offset ^ combine(outer.left_columns, load.offset)
-    header = FusedHeader(outer.left, outer.right, outer.right_offset ^ combine(outer.right_columns, load.offset), 1)
-    return load._replace(addresses=first, slots=second, offset=offset), header
-
-
-def _into_blocks(
-    store: Access, product: Product, header: FusedHeader, itemsize: int
-) -> tuple[Access, FusedHeader, list[int]]:
-    """A store into a small block, whose address counts through a strip's columns, the sum, and then some strips."""
-    tile_bits, (_, rows, summed, columns) = len(store.slots), product.shape
-    in_tile = Span()
-    for bit, address in enumerate(store.addresses[:tile_bits]):
-        in_tile.add(address, 1 << bit)
-    widest = min(columns, (_STRIP_BYTES // itemsize >> summed).bit_length() - 1)
-    width = next((bit for bit in range(widest) if 1 << bit not in in_tile), widest)
-    basis = [in_tile.reduce(1 << bit)[1] for bit in (*range(width), *range(columns, columns + summed))]
-    basis += Span(basis).extend(unit_vectors(0, len(store.addresses)))
-    block = max(width + summed, min(_BLOCK_BITS, tile_bits))
-
-    def in_block(address: int) -> int:
-        return address & low_mask(width) | (address >> columns & low_mask(summed)) << width
-
-    def in_result(address: int) -> int:
-        return address & low_mask(columns) & ~low_mask(width) | address >> columns + summed << columns + rows
-
-    addresses = [combine(store.addresses, vector) for vector in basis]
-    access = Access(
-        tuple(in_block(address) | (width + summed <= bit < block) << bit for bit, address in enumerate(addresses)),
-        tuple(combine(store.slots, vector & low_mask(tile_bits)) for vector in basis),
-        in_block(store.offset), store.form.pull_back(basis), store.turns,
-    )  # fmt: skip
-    header = header._replace(
-        left=product.left, result=product.target, result_offset=in_result(store.offset), rows=rows, summed=summed,
-        columns=columns, width=width, block=block,
-    )  # fmt: skip
-    return access, header, [in_result(address) for address in addresses]
+def _following(step: Step, table: int, order: Order) -> Step:
+    """The step, reading a table whose entries lie in another order."""
+    if isinstance(step, FrameChange):
+        return step._replace(before=Gather(*order.of(*step.before[:2]), step.before.form))
+    assert isinstance(step, DirectMerge)
+    if step.left == table:
+        columns, offset = order.of(step.left_columns, step.left_offset)
+        step = step._replace(left_columns=columns, left_offset=offset)
+    if step.right == table:
+        columns, offset = order.of(step.right_columns, step.right_offset)
+        step = step._replace(right_columns=columns, right_offset=offset)
+    return step

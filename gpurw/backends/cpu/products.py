@@ -8,24 +8,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpurw.backends.cpu.simd import LINE_BYTES, add, load_line, prefetch, store, times_i, times_real
-from gpurw.backends.cpu.tools import Entries
-from gpurw.gf2.words import helper, kernel, lowest_one
+from gpurw.backends.cpu.tools import Entries, Words
+from gpurw.gf2.words import helper, kernel, lowest_one, word_at
 
 LONGEST_SUM = 16
-"""Products that sum over more than this are faster in BLAS, even where they could be fused with a pass."""
+"""Products that sum over more than this are faster in BLAS, unless they are made in place."""
 _ROWS_AHEAD = 4
+"""The result is prefetched this far ahead: two turns of the loop over rows."""
 STRIP_BYTES = 8 * LINE_BYTES
 """The columns are taken in strips of this width, and there must be at least one strip."""
 
 
 class Strip(NamedTuple):
-    """The sizes of a product with some of the right factor's columns, and the distances between rows in memory."""
+    """The sizes of a product with some of the right factor's columns, and where rows lie in memory."""
 
-    rows: int
     summed: int
     width: int
     right_stride: int
-    target_stride: int
+    target_rows: Words  # what each adds to the address of the first, by exclusive or
 
 
 @kernel
@@ -38,7 +38,9 @@ def run_product(
     """
     width = STRIP_BYTES // target.itemsize
     spare, strips = np.empty(2 * summed * width, target.dtype), len(target) // (rows * width)
-    shape = Strip(rows, summed, width, columns, columns)
+    shape = Strip(summed, width, columns, np.empty(rows, np.int64))
+    for row in range(rows):
+        shape.target_rows[row] = row * columns
     for item in range(strips * part // parts, strips * (part + 1) // parts):
         group, column = item * width // columns, item * width & columns - 1
         factor, source = group * rows * summed % len(left), group * summed * columns % len(right) + column
@@ -56,7 +58,8 @@ def multiply_strip(
     spare: Entries, shape: Strip,
 ) -> None:  # fmt: skip
     """After each array comes where its matrix starts, and where the next call's will. The width is 2 lines or more."""
-    (rows, summed, width, right_stride, target_stride), line = shape, LINE_BYTES // target.itemsize
+    (summed, width, right_stride, target_rows), line = shape, LINE_BYTES // target.itemsize
+    rows = len(target_rows)
     # The strip is copied, beside i times itself, since rows a power of two apart would evict each other.
     for i in range(summed):
         for j in range(0, width, line):
@@ -64,21 +67,20 @@ def multiply_strip(
             store(spare, 2 * (j * summed + i * line), entries)
             store(spare, 2 * (j * summed + i * line) + line, times_i(entries))
     for row in range(0, rows, 2):
-        upcoming, down = next_source + (row * summed >> lowest_one(rows)) * right_stride, row * target_stride
-        ahead = out + down + _ROWS_AHEAD * target_stride
-        if row + _ROWS_AHEAD >= rows:
-            ahead = next_out + (row + _ROWS_AHEAD & rows - 1) * target_stride
+        upcoming = next_source + (row * summed >> lowest_one(rows)) * right_stride
+        ahead, base = row + _ROWS_AHEAD & rows - 1, next_out if row + _ROWS_AHEAD >= rows else out
+        aheads = base ^ word_at(target_rows, ahead), base ^ word_at(target_rows, ahead + 1)
+        upper, lower = out ^ word_at(target_rows, row), out ^ word_at(target_rows, row + 1)
         for j in range(0, width, 2 * line):
             for k in range(4):
                 prefetch(right, upcoming + (k >> 1) * right_stride + j + (k & 1) * line)
-                prefetch(target, ahead + (k >> 1) * target_stride + j + (k & 1) * line)
-            at = factor + row * summed
-            _two_by_two(left, at, spare, 2 * j * summed, summed, line, target, out + down + j, target_stride)
+                prefetch(target, aheads[k >> 1] + j + (k & 1) * line)
+            _two_by_two(left, factor + row * summed, spare, 2 * j * summed, summed, line, target, upper + j, lower + j)
 
 
 @helper
 def _two_by_two(
-    left: Entries, at: int, strip: Entries, start: int, summed: int, line: int, target: Entries, out: int, columns: int
+    left: Entries, at: int, strip: Entries, start: int, summed: int, line: int, target: Entries, out: int, below: int
 ) -> None:
     """Two lines of each of two rows of the result."""
     second = start + 2 * summed * line
@@ -93,8 +95,8 @@ def _two_by_two(
         c, d = _plus_term(c, strip, start + offset, line, lower), _plus_term(d, strip, second + offset, line, lower)
     store(target, out, a)
     store(target, out + line, b)
-    store(target, out + columns, c)
-    store(target, out + columns + line, d)
+    store(target, below, c)
+    store(target, below + line, d)
 
 
 @helper
