@@ -24,6 +24,7 @@ BENCHMARKS = {
     "cuda_counts": "instructions, bank conflicts, bytes and launches of the CUDA kernels, with no GPU",
     "startup": "the whole command, on its first run and after it",
 }
+_SUFFIXES = ".qasm", ".qsim", ".stim"
 
 
 def main() -> int:
@@ -38,18 +39,19 @@ def main() -> int:
         "--circuits",
         type=Path,
         metavar="FOLDER",
-        help="OpenQASM or Stim files to use in place of the generated circuits",
+        help="OpenQASM, qsim or Stim files to use in place of the generated circuits",
     )
-    add("--only", default="*", metavar="GLOB", help="the circuits to take in 'peers' and 'search'")
+    add("--only", nargs="+", default=["*"], metavar="GLOB", help="the circuits to take in 'peers' and 'search'")
     add("--peers", nargs="+", metavar="NAME", help="the simulators to take in 'peers' (default: all)")
+    add("--search-times", nargs="+", type=float, default=[10], metavar="SECONDS", help="for 'search' (default: 10)")
     add("--time-limit", type=float, default=60, metavar="SECONDS", help="for each call of a peer (default: 60)")
     add("--memory-limit", type=float, default=11, metavar="GB", help="for each peer (default: 11)")
     add("--output", type=Path, default=Path("benchmarks/results"), metavar="FOLDER", help="default: %(default)s")
     arguments = parser.parse_args()
     if unknown := set(arguments.names).difference(BENCHMARKS):
         parser.error(f"there is no benchmark '{unknown.pop()}'; the benchmarks are {', '.join(BENCHMARKS)}")
-    if arguments.circuits and not any(path.suffix in (".qasm", ".stim") for path in arguments.circuits.glob("*")):
-        parser.error(f"{arguments.circuits} holds no .qasm or .stim file")
+    if arguments.circuits and not any(path.suffix in _SUFFIXES for path in arguments.circuits.glob("*")):
+        parser.error(f"{arguments.circuits} holds no file that ends in {', '.join(_SUFFIXES)}")
     os.environ["JAX_ENABLE_X64"] = "1"
     wrong = []
     for name in arguments.names or BENCHMARKS:

@@ -29,6 +29,7 @@ class Run:
         self.quick: bool = arguments.quick
         self.output: Path = arguments.output
         self.peers: list[str] | None = arguments.peers
+        self.search_times: list[float] = arguments.search_times
         self.disagreements: list[str] = []
         self._name, self._arguments, self._folder = name, arguments, arguments.circuits
         self._results: dict[str, Any] = {"machine": _describe_machine(), "quick": self.quick}
@@ -47,7 +48,14 @@ class Run:
             names = sorted(path.stem for path in self._folder.glob("*.qasm"))
             if to_contract and (references := self._references()):
                 names = [name for name in names if f"{name}.qasm" in references]
-        return [self.case(name, name) for name in fnmatch.filter([*names, *also], self._arguments.only)]
+        return [self.case(name, name) for name in filter(self._is_wanted, [*names, *also])]
+
+    def files(self, suffix: str) -> list[Path]:
+        found = sorted(self._folder.glob(f"*{suffix}")) if self._folder else []
+        return [path for path in found if self._is_wanted(path.stem)]
+
+    def _is_wanted(self, name: str) -> bool:
+        return any(fnmatch.fnmatch(name, pattern) for pattern in self._arguments.only)
 
     def case(self, file: str, generated: str, quick: str | None = None) -> Case:
         """The folder's circuit `file` if there is one, and otherwise one that `circuits.named` makes."""

@@ -1,8 +1,10 @@
 """How good a plan a fixed search time buys, and how well a plan predicts its own time."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -11,34 +13,54 @@ from benchmarks import circuits
 from benchmarks.run import Case, Run, timed
 from gpurw.backends.registry import BACKENDS
 from gpurw.inputs.bitstrings import bit_array
-from gpurw.inputs.load import load
+from gpurw.inputs.load import load, load_circuit
 from gpurw.planning.options import Options
+from gpurw.planning.site import Site
+from gpurw.queries.logical_error import plan_circuit
 from gpurw.queries.plan import plan_source
 
 _LONGEST_CONTRACTION = 20.0
 _HARD = 20
 
 
-def _row(run: Run, case: Case, baseline: float | None) -> dict[str, Any]:
+def _unsliced(make: Callable[[], Any]) -> tuple[Any, dict[str, Any]]:
+    """As on a machine with room for any tree, where no time is kept for slicing. The baseline is not sliced either."""
+    with mock.patch.object(Site, "memory_limit", return_value=1 << 100):
+        plan, searched = timed(make)
+    return plan, {"planning s": searched, "width": plan.width, "log2 multiplications": plan.log2_multiplications}
+
+
+def _amplitude_row(case: Case, options: Options, baseline: float | None) -> dict[str, Any]:
     source = load(case.qasm)
-    bits, options = (
-        bit_array(case.bits, source.qubits),
-        Options(search_time=0.05 if run.quick else 10, by_clock=True, backend=BACKENDS["numpy"]),
-    )
-    plan, searched = timed(functools.partial(plan_source, source, options, 1, bits))
+    bits = bit_array(case.bits, source.qubits)
+    plan, figures = _unsliced(functools.partial(plan_source, source, options, 1, bits))
     predicted, measured = plan.predicted_seconds, None
     if predicted < _LONGEST_CONTRACTION and plan.peak_bytes < 8e9:
         # Once only: with its bits built in, the plan would remember the result.
         measured = timed(lambda: list(plan._stream(bits, None, "gpurw", options)))[1]
+    return {"circuit": case.name, **figures, "baseline": baseline, "predicted s": predicted, "measured s": measured}
+
+
+def _logical_error_row(path: Path, options: Options) -> dict[str, Any]:
+    plan, figures = _unsliced(functools.partial(plan_circuit, load_circuit(path), None, 1.0, options, 1))
     return {
-        "circuit": case.name,
-        "planning s": searched,
-        "width": plan.width,
-        "log2 multiplications": plan.log2_multiplications,
-        "baseline": baseline,
-        "predicted s": predicted,
-        "measured s": measured,
+        "circuit": path.stem,
+        **figures,
+        "baseline": None,
+        "predicted s": plan.predicted_seconds,
+        "measured s": None,
     }
+
+
+def _rows(run: Run, seconds: float) -> Iterator[dict[str, Any]]:
+    options = Options(search_time=seconds, by_clock=True, backend=BACKENDS["numpy"])
+    baseline = run.baseline("trial_log2_multiplications")
+    for case in run.cases(to_contract=False):
+        yield _amplitude_row(case, options, baseline.get(case.name))
+    for path in run.files(".qsim"):
+        yield _amplitude_row(Case(path.stem, path.read_text(), "0" * load(path).qubits), options, None)
+    for path in run.files(".stim"):
+        yield _logical_error_row(path, options)
 
 
 def _summary(rows: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
@@ -58,7 +80,6 @@ def _summary(rows: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
 
 def benchmark(run: Run) -> None:
     gpurw.amplitude(circuits.named("gnp_44_50"), search_time=0.5)
-    baseline = run.baseline("trial_log2_multiplications")
-    cases = run.cases(to_contract=False)
-    rows = run.table("Plans with a search time of 10 s", (_row(run, case, baseline.get(case.name)) for case in cases))
-    run.table("Summary", _summary(rows))
+    for seconds in [0.05] if run.quick else run.search_times:
+        rows = run.table(f"Plans with a search time of {seconds:g} s", _rows(run, seconds))
+        run.table(f"Summary for {seconds:g} s", _summary(rows))
