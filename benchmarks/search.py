@@ -79,7 +79,8 @@ def _summary(rows: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
 
 
 def benchmark(run: Run) -> None:
-    gpurw.amplitude(circuits.named("gnp_44_50"), search_time=0.5)
+    for name in ["gnp_44_50"] if run.quick else ["gnp_44_50", "grid_6_25", "random_22_1400"]:  # Compile every kernel.
+        gpurw.amplitude(circuits.named(name), search_time=0.5)
     for seconds in [0.05] if run.quick else run.search_times:
         rows = run.table(f"Plans with a search time of {seconds:g} s", _rows(run, seconds))
         run.table(f"Summary for {seconds:g} s", _summary(rows))

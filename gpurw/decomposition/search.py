@@ -43,6 +43,10 @@ starts that were 14 wider annealed to as good a tree as any, and on multipliers 
 
 _FRESH_TIME = 1 / 6
 """Of a tournament, for making its fresh starts."""
+_THRIFT, _PLAIN_RUNS, _MOST_SLOWER = 6.0, 4, 1.1
+"""A tournament counts a multiplication this many times, which gives the annealer a slope where frame changes alone
+would tie. On eight circuits, 3 and 6 both gave plans that ran 7% faster. One run in four still goes by time alone, and
+the quickest tree wins if it leads by more than the model's error."""
 
 
 class Effort(NamedTuple):
@@ -88,10 +92,11 @@ def compile_kernels() -> None:
 class _Rated(NamedTuple):
     seconds: float
     cuts: Cuts
+    score: float  # the seconds, or in a tournament those with dearer multiplications
 
 
 def _cheapest(trees: list[_Rated], count: int) -> list[_Rated]:
-    return sorted(trees, key=lambda rated: rated.seconds)[:count]
+    return sorted(trees, key=lambda rated: rated.score)[:count]
 
 
 def _usable(trees: list[_Rated]) -> list[_Rated]:
@@ -110,6 +115,8 @@ class Search:
         self._rng = np.random.default_rng(effort.seed)
         self._starts: list[_Rated] = []
         self._found: list[_Rated] = []
+        self._quickest: list[_Rated] = []  # of all that tournaments have seen
+        self._thrift = 1.0
         self._history: list[float] = []  # the predicted time before each round
 
     @property
@@ -117,23 +124,38 @@ class Search:
         return time.monotonic() - self._began if self.effort.by_clock else self._counted
 
     def _rated(self, cuts: Cuts) -> _Rated:
-        return _Rated(seconds(cuts, self.costs) * self.effort.evaluations + allocation_seconds(cuts, self.costs), cuts)
+        def total(costs: Costs) -> float:
+            return seconds(cuts, costs) * self.effort.evaluations + allocation_seconds(cuts, costs)
+
+        own = total(self.costs)
+        return _Rated(own, cuts, own if self._thrift == 1 else total(self._scoring_costs()))
+
+    def _scoring_costs(self) -> Costs:
+        return self.costs._replace(multiplication=self._thrift * self.costs.multiplication)
 
     def use_costs(self, costs: Costs) -> None:
-        self.costs, self._history = costs, []
-        self._starts, self._found = ([self._rated(cuts) for _, cuts in trees] for trees in (self._starts, self._found))
+        self.costs, self._history, self._thrift = costs, [], 1.0
+        self._found, self._quickest = self._found + self._quickest, []
+        self._rate_again()
+
+    def _rate_again(self) -> None:
+        self._starts, self._found = ([self._rated(old.cuts) for old in trees] for trees in (self._starts, self._found))
+
+    def _chosen(self) -> _Rated:
+        (leader,) = _cheapest(self._found + self._starts, 1)
+        return next((other for other in self._quickest if _MOST_SLOWER * other.seconds < leader.seconds), leader)
 
     @property
     def best(self) -> Cuts:
-        return _cheapest(self._found + self._starts, 1)[0].cuts
+        return self._chosen().cuts
 
     def predicted(self) -> float:
         """The seconds that all evaluations take with the best tree."""
-        return min(rated.seconds for rated in self._found + self._starts)
+        return self._chosen().seconds
 
     def offer(self, tree: Tree, widest: int = 1 << 30) -> None:
         """Take `tree` as a start, unless it is wider than `widest`, or far wider than one that we have."""
-        if cuts := measure(self.skeleton, tree, min([widest, *(cuts.width + 8 for _, cuts in self._starts)])):
+        if cuts := measure(self.skeleton, tree, min([widest, *(start.cuts.width + 8 for start in self._starts)])):
             self._starts.append(self._rated(cuts))
 
     def budget(self) -> float:
@@ -235,6 +257,9 @@ class Search:
 
         Runs from one start differ by a factor of several, and a short one tells which basin it is in.
         """
+        if self._thrift == 1 and not self.effort.as_first_released and self.costs.constant_share == 1:
+            self._quickest, self._thrift = [self._chosen()], _THRIFT
+            self._rate_again()
         stages = 1
         while stages < 6 and left / (stages + 1) / 2**stages >= heat:
             stages += 1
@@ -247,7 +272,7 @@ class Search:
                 return
             length = left / stage * self.effort.restarts / len(entrants)
             results = self._round(entrants, length, is_varied=not self.effort.as_first_released)
-            kept = [min(pair, key=lambda rated: rated.seconds) for pair in zip(entrants, results, strict=True)]
+            kept = [min(pair, key=lambda rated: rated.score) for pair in zip(entrants, results, strict=True)]
             # The best goes on twice.
             entrants = _cheapest(
                 kept + _cheapest(kept + self._found * (not self.effort.as_first_released), 1), len(entrants) // 2
@@ -286,9 +311,9 @@ class Search:
     def _recombined(self, trees: list[_Rated]) -> list[_Rated]:
         if self.effort.as_first_released:
             return []
-        times = [counted_times(cuts, self.costs) for _, cuts in trees]
-        mixed = self._rated(cuts_of(self.skeleton, recombined([cuts.tree for _, cuts in trees], times)))
-        return [mixed] if mixed.seconds < (1 - 1e-9) * min(rated.seconds for rated in trees) else []
+        times = [counted_times(rated.cuts, self._scoring_costs()) for rated in trees]
+        mixed = self._rated(cuts_of(self.skeleton, recombined([rated.cuts.tree for rated in trees], times)))
+        return [mixed] if mixed.score < (1 - 1e-9) * min(rated.score for rated in trees) else []
 
     def _round(self, entrants: list[_Rated], length: float, *, is_varied: bool = False) -> list[_Rated]:
         """Each run is of `length` where `restarts` of them go at a time."""
@@ -297,8 +322,8 @@ class Search:
         run_all = effort.run_all if is_long else None
         if effort.by_clock:
             length = whole / math.ceil(len(entrants) / (effort.at_once if run_all else 1))
-        for i, (total, cuts) in enumerate(entrants):
-            costs = self.costs
+        for i, (total, cuts, _) in enumerate(entrants):
+            costs = self._scoring_costs() if (i + 1) % _PLAIN_RUNS else self.costs
             # A rotation sees no peak memory. Where that matters, every other run presses for a narrower tree.
             if self.effort.steady and cuts.width > _PRESSED_WIDTH:
                 costs = costs._replace(rank_cap=min(costs.rank_cap, float(cuts.width - _PRESSURE)))
@@ -311,6 +336,8 @@ class Search:
         self._history.append(self.predicted())
         mixed = self._recombined(self._found + results) if is_long else []
         self._found = _cheapest(self._found + results + mixed, 2)
+        if self._quickest:
+            self._quickest = [min(self._quickest + results + mixed, key=lambda rated: rated.seconds)]
         self._counted += whole
         if self.effort.report:
             self.effort.report(self.spent, self.budget())

@@ -248,6 +248,29 @@ def test_a_start_too_wide_to_rotate_is_narrowed():
     assert search.best.width < 32
 
 
+def searched(diagram, seed):
+    search = Search(diagram, {}, CPU.costs("double"), Effort(seed, seconds=0.7, evaluations=100))
+    search.try_starts()
+    search.improve()
+    return search.best.log2_multiplications(), np.log2(search.predicted())
+
+
+def test_a_tournament_saves_multiplications_and_loses_no_time(monkeypatch):
+    diagram = to_diagram(load(clifford_t(np.random.default_rng(0), 20, 1000)), dict.fromkeys(range(20), 0))
+    thrifty = np.mean([searched(diagram, seed) for seed in range(3)], axis=0)
+    monkeypatch.setattr("gpurw.decomposition.search._THRIFT", 1.0)
+    plain = np.mean([searched(diagram, seed) for seed in range(3)], axis=0)
+    assert thrifty[0] < plain[0] - 0.5 and thrifty[1] < plain[1] + np.log2(1.1)
+
+
+def test_the_quickest_tree_wins_if_thrift_costs_too_much_time(monkeypatch):
+    diagram = to_diagram(load(clifford_t(np.random.default_rng(0), 20, 1000)), dict.fromkeys(range(20), 0))
+    monkeypatch.setattr("gpurw.decomposition.search._THRIFT", 1e4)
+    guarded = searched(diagram, 0)[1]
+    monkeypatch.setattr("gpurw.decomposition.search._MOST_SLOWER", np.inf)
+    assert guarded < searched(diagram, 0)[1] - np.log2(1.1)
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_leaps_that_are_taken_back_leave_every_time_right(seed):
     rng = np.random.default_rng(seed)
