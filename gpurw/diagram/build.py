@@ -12,10 +12,14 @@ from gpurw.diagram.tape import Recorder
 
 
 def to_diagram(
-    circuit: Circuit, fixed: Mapping[int, int] | None = None, opened: Sequence[int] = (), *, fold_free: bool = True
-) -> Diagram:
-    """The amplitudes <bits|circuit|0...0>, with some output bits `fixed`, some `opened`, and the others given."""
-    builder = Builder.of(circuit)
+    circuit: Circuit, fixed: Mapping[int, int] | None = None, opened: Sequence[int] = (),
+    *, fold_free: bool = True, merge: bool = True,
+) -> Diagram:  # fmt: skip
+    """The amplitudes <bits|circuit|0...0>, with some output bits `fixed`, some `opened`, and the others given.
+
+    A caller that has merged the rotations already saves time with `merge=False`.
+    """
+    builder = Builder.of(circuit, merge=merge)
     ends = builder.finish_wires()
     if fold_free and circuit.parameters:
         builder.graph.recorder = Recorder(len(builder.angles))
@@ -60,9 +64,9 @@ class Builder:
         self.graph.scalar.multiply(phase_factor(constant))
 
     @staticmethod
-    def of(circuit: Circuit, *, open_inputs: bool = False) -> "Builder":
+    def of(circuit: Circuit, *, open_inputs: bool = False, merge: bool = True) -> "Builder":
         builder = Builder(circuit.wires, circuit.phase, open_inputs=open_inputs)
-        builder.apply(merge_rotations(circuit).gates)
+        builder.apply((merge_rotations(circuit) if merge else circuit).gates)
         return builder
 
     def apply(self, gates: Sequence[Gate]) -> None:

@@ -37,10 +37,10 @@ def _with_outputs_as_leaves(diagram: Diagram) -> Diagram:
 
 
 class Descent:
-    """Of a unitary circuit without parameters. It runs on the host."""
+    """Of a unitary circuit without parameters, whose rotations are best merged first. It runs on the host."""
 
     def __init__(self, circuit: Circuit, shots: int, options: Options) -> None:
-        diagram, self._shots = to_diagram(circuit), shots
+        diagram, self._shots = to_diagram(circuit, merge=False), shots
         self._whole, self._outputs = _with_outputs_as_leaves(diagram), range(diagram.leaves, len(diagram.labels))
         self._couplings, self._options = circuit.couplings(), Options(threads=options.threads, memory=options.memory)
         self._search(0.0)
