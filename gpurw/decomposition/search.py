@@ -16,6 +16,7 @@ from gpurw.decomposition.cuts import MAX_RANK, Cuts, cuts_of, measure
 from gpurw.decomposition.dissection import dissected
 from gpurw.decomposition.recombine import recombined
 from gpurw.decomposition.tree import Skeleton, Tree, linear_tree
+from gpurw.decomposition.wide import anneal_wide, least_wide_seconds
 from gpurw.diagram.diagram import Diagram
 
 STRATEGIES = ("auto", "rw-flow", "rw-greedy-linear", "rw-greedy-b2t")
@@ -86,6 +87,7 @@ def compile_kernels() -> None:
     for strategy in STRATEGIES[-2:]:
         cuts = cuts_of(skeleton, greedy_tree(skeleton, strategy))
     compile_bisection()
+    anneal_wide(skeleton, cuts, 0.0, 0)
     recombined([anneal(cuts, costs, 0.0, _BETAS, 0)], [counted_times(cuts, costs)])
 
 
@@ -297,12 +299,20 @@ class Search:
         return found
 
     def _narrow(self, until: float) -> None:
-        """Rotations need a row in one word. Fresh starts do not, and each bisection anneals the trees found so far."""
+        """The quick rotations need a row in one word. Until then, fresh starts and slow rotations take turns."""
+        end, length = min(self.budget(), until), 0.0
         while self.best.width >= MAX_RANK and not self.effort.as_first_released:
-            fresh = self._fresh_starts(3, min(self.budget(), until) - self.spent, self.best.width)
-            if not fresh:
-                return
+            fresh = self._fresh_starts(3, (end - self.spent) / 3, self.best.width)
             self._found = _cheapest(self._found + fresh, 2)
+            best, least = self.best, least_wide_seconds(self.best)
+            # A slow run is counted, not timed, so half of what is left stays in hand for a slower machine.
+            length = min(2 * max(length, least), (end - self.spent) / 2)
+            if best.width >= MAX_RANK and length >= least and self.skeleton.leaves <= _MOST_LEAVES_FOR_GREEDY:
+                tree, taken = anneal_wide(self.skeleton, best, length, int(self._rng.integers(1 << 60)))
+                self._counted += taken
+                self._found = _cheapest([*self._found, self._rated(cuts_of(self.skeleton, tree))], 2)
+            elif not fresh:
+                return
 
     def _bisected(self) -> Tree:
         known = self._found + self._starts

@@ -18,6 +18,7 @@ from gpurw.decomposition.dissection import dissected
 from gpurw.decomposition.recombine import recombined
 from gpurw.decomposition.search import Effort, Search
 from gpurw.decomposition.tree import Skeleton, leaf_sets, linear_tree
+from gpurw.decomposition.wide import anneal_wide
 from gpurw.diagram import gflow
 from gpurw.diagram.build import to_diagram, to_operator_diagram
 from gpurw.diagram.diagram import freeze, with_outputs
@@ -246,6 +247,30 @@ def test_a_start_too_wide_to_rotate_is_narrowed():
     assert search.best.width > 62
     search.improve()
     assert search.best.width < 32
+
+
+def test_slow_rotations_narrow_a_wide_tree_and_stop_once_the_quick_ones_can_go_on():
+    skeleton = Skeleton.of(two_dense_halves(np.random.default_rng(0), 170))
+    start = cuts_of(skeleton, linear_tree(np.arange(170)))
+    tree, taken = anneal_wide(skeleton, start, 5.0, 1)
+    assert start.width > 62 and cuts_of(skeleton, tree).width <= 58 and taken < 5.0
+    assert sorted(tree.ravel()) == list(range(2 * 170 - 2))
+    assert np.array_equal(tree, anneal_wide(skeleton, start, 5.0, 1)[0])
+
+
+def test_a_search_that_stays_too_wide_gains_from_slow_rotations(monkeypatch):
+    def searched_wide():
+        search = Search(diagram, {}, CPU.costs("double"), Effort(seconds=0.5))
+        search.offer(linear_tree(np.arange(260)))
+        search.improve()
+        assert search.best.width >= 62 and search.spent <= 0.5
+        return search.best.log2_multiplications()
+
+    diagram = freeze(random_graph(np.random.default_rng(0), 260, 0.04))
+    monkeypatch.setattr(Search, "_fresh_starts", lambda *_: [])
+    rotated = searched_wide()
+    monkeypatch.setattr("gpurw.decomposition.search.least_wide_seconds", lambda _: np.inf)
+    assert rotated < searched_wide() - 1
 
 
 def searched(diagram, seed):
