@@ -23,6 +23,8 @@ from gpurw.gf2.words import count_ones, helper, kernel, lowest_one
 
 Floats = NDArray[np.float64]
 
+BETAS = 4.0, 12.0
+"""The inverse temperatures at which a usual run begins and ends."""
 _WORK_A_SECOND = 4.5e8
 """In the units that `_try_rotation` returns, on one core of a server of about 2022."""
 _TURN_ASIDE = 50

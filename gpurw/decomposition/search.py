@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpurw.decomposition import greedy, sweeps
-from gpurw.decomposition.anneal import anneal
+from gpurw.decomposition.anneal import BETAS, anneal
 from gpurw.decomposition.bisection import bisected, bisection_seconds, compile_bisection
 from gpurw.decomposition.cost import Costs, allocation_seconds, counted_times, seconds
 from gpurw.decomposition.cuts import MAX_RANK, Cuts, cuts_of, measure
@@ -29,7 +29,7 @@ _OUT_OF_REACH, _SEARCH_OUT_OF_REACH = 1e8, 3.0
 _MOST_LEAVES_FOR_GREEDY = 16384
 _SHORTEST_RUN, _SHORTEST_HEAT = 1e-5, 4e-4
 """Seconds for each leaf: of any annealing run, and of one whose result says much about its start."""
-_BETAS, _FIRST_BETAS = (4.0, 12.0), (2.5, 8.0)
+_FIRST_BETAS = 2.5, 8.0
 _STEADY_ROUND, _STEADY_ROUNDS = 2.2e-4, 6
 """Seconds for each leaf of a steady round, and the fewest rounds that a budget is split into."""
 _LEAST_GAIN = 4
@@ -88,7 +88,7 @@ def compile_kernels() -> None:
         cuts = cuts_of(skeleton, greedy_tree(skeleton, strategy))
     compile_bisection()
     anneal_wide(skeleton, cuts, 0.0, 0)
-    recombined([anneal(cuts, costs, 0.0, _BETAS, 0)], [counted_times(cuts, costs)])
+    recombined([anneal(cuts, costs, 0.0, BETAS, 0)], [counted_times(cuts, costs)])
 
 
 class _Rated(NamedTuple):
@@ -340,7 +340,7 @@ class Search:
             elif i % 2 and allocation_seconds(cuts, costs) > total / 4 and cuts.width <= costs.rank_cap:
                 costs = costs._replace(rank_cap=cuts.width - 1.0)
             seed = int(self._rng.integers(1 << 60))
-            betas, leaps = _manner(seed) if is_varied else (_BETAS, False)
+            betas, leaps = _manner(seed) if is_varied else (BETAS, False)
             runs.append((self.skeleton, cuts, costs, length, betas, seed, effort.by_clock, leaps))
         results = [self._rated(cuts) for cuts in (run_all or _one_by_one)(_restart, runs)]
         self._history.append(self.predicted())
@@ -357,7 +357,7 @@ class Search:
 def _manner(seed: int) -> tuple[tuple[float, float], bool]:
     """A run's temperatures, and whether it leaps. What suits grids is bad for long chains, so a tournament has all."""
     rng = np.random.default_rng(seed)
-    return (math.exp(rng.uniform(*np.log(_FIRST_BETAS))), _BETAS[1]), bool(rng.integers(2))
+    return (math.exp(rng.uniform(*np.log(_FIRST_BETAS))), BETAS[1]), bool(rng.integers(2))
 
 
 def _start_seconds(skeleton: Skeleton) -> tuple[float, float, float]:

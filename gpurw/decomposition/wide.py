@@ -9,15 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpurw.decomposition.anneal import next_random
+from gpurw.decomposition.anneal import BETAS, next_random
 from gpurw.decomposition.cuts import MAX_RANK, Cuts, Words
 from gpurw.decomposition.tree import Skeleton, Tree, sorted_tree
 from gpurw.gf2.words import helper, kernel
 
 _WORK_A_SECOND = 8e8
 """In the units that `_span` counts, which are about a word of a row each. Measured on an AMD Zen 3 core."""
-_FIRST_BETA, _LAST_BETA = 4.0, 12.0
-"""As for the quick rotations."""
 _ROOM = 4
 """No rank may pass the first tree's width by more, and a run ends once all are this far below `MAX_RANK`."""
 
@@ -70,7 +68,7 @@ def _anneal(tree: Words, parent: Words, nodes: _Nodes, room: int, budget: float,
         work += _span(nodes, stays, coming, trial)
         before = _log2_cost(ranks[stays], ranks[leaving], ranks[node], ranks[coming], ranks[above])
         after = _log2_cost(ranks[stays], ranks[coming], ranks[trial], ranks[leaving], ranks[above])
-        beta = _FIRST_BETA + (_LAST_BETA - _FIRST_BETA) * work / budget
+        beta = BETAS[0] + (BETAS[1] - BETAS[0]) * work / budget
         if ranks[trial] <= room and after - before <= -math.log(((random >> 32 & 0xFFFFFF) + 1) / 0x1000000) / beta:
             too_wide += int(ranks[trial] > MAX_RANK - _ROOM) - int(ranks[node] > MAX_RANK - _ROOM)
             _copy(nodes, trial, node)
