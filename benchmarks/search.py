@@ -12,7 +12,7 @@ import gpurw
 from benchmarks import circuits
 from benchmarks.run import Case, Run, timed
 from gpurw.backends.registry import BACKENDS
-from gpurw.inputs.bitstrings import bit_array
+from gpurw.inputs.arguments.bitstrings import bit_array
 from gpurw.inputs.load import load, load_circuit
 from gpurw.planning.options import Options
 from gpurw.planning.site import Site

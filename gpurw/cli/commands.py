@@ -16,11 +16,11 @@ from gpurw.cli.output import AMPLITUDE_COLUMNS, Rows, amplitude_rows, to_json, w
 from gpurw.cli.run import Run
 from gpurw.diagram.circuit import Parity
 from gpurw.errors import InputError
-from gpurw.inputs.bit_files import read_bits_file
-from gpurw.inputs.bitstrings import OPEN, bit_array, to_strings, with_stars_filled
+from gpurw.inputs.arguments.bit_files import read_bits_file
+from gpurw.inputs.arguments.bitstrings import OPEN, bit_array, to_strings, with_stars_filled
+from gpurw.inputs.arguments.observables import read_observable
+from gpurw.inputs.arguments.parameters import bound, parameter_array
 from gpurw.inputs.load import load_circuit
-from gpurw.inputs.observables import read_observable
-from gpurw.inputs.parameters import bound, parameter_array
 from gpurw.planning.options import require_count
 from gpurw.queries.cross_entropy import cross_entropy
 from gpurw.queries.expectation import expectation, plan_expectation

@@ -10,8 +10,8 @@ from gpurw.cli.output import to_json
 from gpurw.cli.run import Run
 from gpurw.diagram.circuit import Circuit
 from gpurw.errors import InputError
-from gpurw.inputs import shots
-from gpurw.inputs.text import display_name, read_bytes
+from gpurw.inputs.common.text import display_name, read_bytes
+from gpurw.inputs.stim import shots
 from gpurw.queries.detectors import DetectorPlan
 
 

@@ -13,9 +13,9 @@ from typing import Any
 
 from gpurw.backends.registry import GPU
 from gpurw.errors import InputError
-from gpurw.inputs.error_models import detectors_from_bytes
+from gpurw.inputs.common.text import display_name, read_bytes
 from gpurw.inputs.load import PLAN_MAGIC, from_bytes, starting_from
-from gpurw.inputs.text import display_name, read_bytes
+from gpurw.inputs.stim.error_models import detectors_from_bytes
 from gpurw.planning.options import Options, PlanOptions, format_bytes, require_count
 from gpurw.queries.figures import Figures
 from gpurw.running.cluster import connect

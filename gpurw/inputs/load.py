@@ -7,11 +7,11 @@ from typing import Any
 
 from gpurw.diagram.circuit import Circuit
 from gpurw.errors import InputError
-from gpurw.inputs.cirq_json import from_cirq_json
-from gpurw.inputs.noise_models import NoiseModel
-from gpurw.inputs.qsim import from_qsim
-from gpurw.inputs.states import with_initial_state
-from gpurw.inputs.text import decode, display_name, read_bytes, tidy, without_comments
+from gpurw.inputs.arguments.states import with_initial_state
+from gpurw.inputs.cirq.json_files import from_cirq_json
+from gpurw.inputs.cirq.qsim import from_qsim
+from gpurw.inputs.common.text import decode, display_name, read_bytes, tidy, without_comments
+from gpurw.inputs.qiskit.noise_models import NoiseModel
 
 PLAN_MAGIC = b"gpurw-plan"
 
@@ -76,27 +76,27 @@ def _read(source: Any, noise: NoiseModel | None) -> Any:
         return from_bytes(read_bytes(source), source, noise)
     origins = {(kind.__module__.partition(".")[0], kind.__name__) for kind in type(source).__mro__}
     if ("qiskit", "QuantumCircuit") in origins:
-        from gpurw.inputs.qiskit_circuits import from_qiskit
+        from gpurw.inputs.qiskit.circuits import from_qiskit
 
         return from_qiskit(source, noise)
     _require_no_model(noise)
     if isinstance(source, Circuit):
         return source
     if ("pyzx", "Circuit") in origins:
-        from gpurw.inputs.pyzx_circuits import from_pyzx
+        from gpurw.inputs.pyzx.circuits import from_pyzx
 
         return from_pyzx(source)
     if ("pyzx", "BaseGraph") in origins:
-        from gpurw.inputs.pyzx_graphs import ZxDiagram
+        from gpurw.inputs.pyzx.graphs import ZxDiagram
 
         return ZxDiagram(source)
     if ("cirq", "AbstractCircuit") in origins:
-        from gpurw.inputs.cirq_circuits import from_cirq
+        from gpurw.inputs.cirq.circuits import from_cirq
 
         return from_cirq(source)
     if ("stim", "Circuit") in origins:
-        from gpurw.inputs.stim_circuits import from_stim
-        from gpurw.inputs.stim_text import exact_text
+        from gpurw.inputs.stim.circuits import from_stim
+        from gpurw.inputs.stim.text import exact_text
 
         return from_stim(exact_text(source), "the Stim circuit")
     raise InputError(
@@ -114,7 +114,7 @@ def from_bytes(data: bytes, path: str | os.PathLike[str], noise: NoiseModel | No
     if data.startswith(PLAN_MAGIC):
         raise InputError(f"{name} is a saved plan, and this needs the circuit; Plan.load opens a plan")
     if name.endswith(".qpy"):
-        from gpurw.inputs.qpy import from_qpy
+        from gpurw.inputs.qiskit.qpy import from_qpy
 
         return from_qpy(data, name, noise)
     if data.startswith(b"QISKIT"):
@@ -143,21 +143,21 @@ def _from_text(text: str, name: str, folder: Path | None, noise: NoiseModel | No
     if kind == "qsim":
         return from_qsim(text, name)
     if kind == "stim":
-        from gpurw.inputs.stim_circuits import from_stim
+        from gpurw.inputs.stim.circuits import from_stim
 
         return from_stim(text, name)
     if kind == "json" and '"cirq_type"' in text:
         return from_cirq_json(text, name)
     if kind == "json":
-        from gpurw.inputs.pyzx_graphs import ZxDiagram, from_json
+        from gpurw.inputs.pyzx.graphs import ZxDiagram, from_json
 
         return ZxDiagram(from_json(text, name))
     if kind == "qc":
-        from gpurw.inputs.pyzx_circuits import from_qc
+        from gpurw.inputs.pyzx.circuits import from_qc
 
         return from_qc(text, name)
     if kind == "quipper":
-        from gpurw.inputs.quipper import from_quipper
+        from gpurw.inputs.pyzx.quipper import from_quipper
 
         return from_quipper(text, name)
     raise InputError(
@@ -170,9 +170,9 @@ def _from_qasm(text: str, name: str, folder: Path | None, noise: NoiseModel | No
     code = without_comments(text)
     version = re.match(r"\s*OPENQASM\s+(\d+)", code)
     if version[1] == "3" if version else re.search(r"\bqubit\b|stdgates\.inc", code):
-        from gpurw.inputs.qasm3.reader import from_qasm3
+        from gpurw.inputs.openqasm.version3 import from_qasm3
 
         return from_qasm3(code, name, folder, noise)
-    from gpurw.inputs.qasm2 import from_qasm2
+    from gpurw.inputs.openqasm.version2 import from_qasm2
 
     return from_qasm2(code, name, folder, noise)

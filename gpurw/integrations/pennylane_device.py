@@ -12,11 +12,11 @@ from pennylane.devices.modifiers import simulator_tracking, single_tape_support
 from pennylane.exceptions import DeviceError
 
 from gpurw.diagram.circuit import Parity
-from gpurw.inputs import limits
-from gpurw.inputs.channels import pauli_strings
-from gpurw.inputs.observables import PauliString
-from gpurw.inputs.parameters import bound, parameter_array
-from gpurw.inputs.pennylane_operations import is_supported, shape_of
+from gpurw.inputs.arguments.observables import PauliString
+from gpurw.inputs.arguments.parameters import bound, parameter_array
+from gpurw.inputs.common import limits
+from gpurw.inputs.common.channels import pauli_strings
+from gpurw.inputs.pennylane.operations import is_supported, shape_of
 from gpurw.planning.options import Options, SearchOptions
 from gpurw.queries.marginals import marginal_network, not_negative
 from gpurw.queries.pauli_values import PauliValues

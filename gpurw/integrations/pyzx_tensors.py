@@ -7,9 +7,9 @@ import numpy as np
 from gpurw.diagram.build import to_diagram
 from gpurw.diagram.circuit import Circuit
 from gpurw.errors import InputError
-from gpurw.inputs.bitstrings import OPEN, bit_array
+from gpurw.inputs.arguments.bitstrings import OPEN, bit_array
+from gpurw.inputs.arguments.parameters import bound
 from gpurw.inputs.load import load, require_unitary
-from gpurw.inputs.parameters import bound
 from gpurw.planning.options import Options, PlanOptions
 from gpurw.running import results
 from gpurw.running.network import Network
@@ -22,7 +22,7 @@ def tensorfy(
 
     PyZX's strategies "rw-auto" and "naive" are taken as "auto". `options` are those of `gpurw.plan`.
     """
-    from gpurw.inputs.pyzx_graphs import ZxDiagram
+    from gpurw.inputs.pyzx.graphs import ZxDiagram
 
     graph = graph.to_graph() if hasattr(graph, "to_graph") else graph
     if not hasattr(graph, "is_hybrid"):
@@ -46,7 +46,7 @@ def to_pyzx(circuit: Any, bits: Any = None, *, parameters: Any = None, initial_s
 
     `bits` are all zeros unless given. Each `*` among them becomes an output of the graph.
     """
-    from gpurw.inputs import pyzx_graphs
+    from gpurw.inputs.pyzx import graphs as pyzx_graphs
 
     source = bound(require_unitary(load(circuit, initial_state)), parameters)
     row = bit_array("0" * source.qubits if bits is None else bits, source.qubits)

@@ -17,9 +17,9 @@ from qiskit.primitives import (
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
+from gpurw.inputs.arguments.observables import read_observable
+from gpurw.inputs.arguments.parameters import bound, parameter_array
 from gpurw.inputs.load import load_circuit
-from gpurw.inputs.observables import read_observable
-from gpurw.inputs.parameters import bound, parameter_array
 from gpurw.planning.options import Options, SearchOptions
 from gpurw.queries.pauli_values import PauliValues
 from gpurw.queries.sampling import draw, generator

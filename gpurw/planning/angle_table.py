@@ -8,7 +8,7 @@ import numpy as np
 
 from gpurw.diagram.angles import Angle, Atom, FreeAngle, evaluate
 from gpurw.errors import InputError
-from gpurw.inputs.parameters import is_traced
+from gpurw.inputs.arguments.parameters import is_traced
 
 
 class AngleTable:

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpurw.errors import InputError
-from gpurw.inputs.bitstrings import OPEN, bit_array
+from gpurw.inputs.arguments.bitstrings import OPEN, bit_array
+from gpurw.inputs.arguments.parameters import bound
 from gpurw.inputs.load import load
-from gpurw.inputs.parameters import bound
 from gpurw.planning.options import Options, PlanOptions, require_count
 from gpurw.queries.plan import Plan, plan_source
 from gpurw.running import results

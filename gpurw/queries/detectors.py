@@ -12,9 +12,9 @@ from gpurw.diagram.error_model import ErrorModel
 from gpurw.diagram.faults import most_multipliers
 from gpurw.diagram.mixed import to_error_model
 from gpurw.errors import InputError, MemoryLimitError
-from gpurw.inputs import shots
-from gpurw.inputs.error_models import load_detectors
-from gpurw.inputs.shots import Packed
+from gpurw.inputs.stim import shots
+from gpurw.inputs.stim.error_models import load_detectors
+from gpurw.inputs.stim.shots import Packed
 from gpurw.planning.options import Options, PlanOptions, RunOptions, require_count
 from gpurw.queries.figures import Figures
 from gpurw.queries.likelihoods import Bits, Floats, Likelihoods, PositiveSum, SignedSum

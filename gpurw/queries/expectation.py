@@ -5,9 +5,15 @@ from typing import Any, Unpack
 import numpy as np
 
 from gpurw.diagram.circuit import Circuit
+from gpurw.inputs.arguments.observables import read_observable
+from gpurw.inputs.arguments.parameters import (
+    array_module,
+    bound_if_single,
+    is_traced,
+    parameter_array,
+    require_untraced,
+)
 from gpurw.inputs.load import load_circuit
-from gpurw.inputs.observables import read_observable
-from gpurw.inputs.parameters import array_module, bound_if_single, is_traced, parameter_array, require_untraced
 from gpurw.planning.options import Options, PlanOptions, RunOptions, require_count
 from gpurw.queries.pauli_values import PauliValues
 from gpurw.running.network import NO_BITS

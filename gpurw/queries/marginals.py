@@ -9,8 +9,8 @@ from gpurw.diagram.circuit import Circuit, Parity
 from gpurw.diagram.light_cone import LightCones, doubled
 from gpurw.diagram.mixed import to_mixed_diagram
 from gpurw.errors import InputError
+from gpurw.inputs.arguments.parameters import bound_if_single, is_traced
 from gpurw.inputs.load import load_circuit
-from gpurw.inputs.parameters import bound_if_single, is_traced
 from gpurw.planning.options import Options, PlanOptions, require_count
 from gpurw.queries.pauli_values import cone_seconds
 from gpurw.queries.state import state_seconds

@@ -13,7 +13,7 @@ from gpurw.diagram.circuit import Circuit, Parity, to_z_basis
 from gpurw.diagram.diagram import with_signed_sum
 from gpurw.diagram.light_cone import Cone, LightCones, doubled
 from gpurw.diagram.mixed import to_mixed_diagram
-from gpurw.inputs.observables import PauliString
+from gpurw.inputs.arguments.observables import PauliString
 from gpurw.planning.angle_table import AngleTable
 from gpurw.planning.options import Options
 from gpurw.queries.state import StateTerms, state_seconds

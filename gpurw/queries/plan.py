@@ -11,9 +11,9 @@ import numpy as np
 
 from gpurw.diagram.diagram import with_outputs
 from gpurw.errors import InputError, StorageError
-from gpurw.inputs.bitstrings import OPEN, bit_array, split_open, with_stars_filled
+from gpurw.inputs.arguments.bitstrings import OPEN, bit_array, split_open, with_stars_filled
+from gpurw.inputs.arguments.parameters import array_module, bound, parameter_array, require_untraced
 from gpurw.inputs.load import load
-from gpurw.inputs.parameters import array_module, bound, parameter_array, require_untraced
 from gpurw.planning.options import Options, PlanOptions, RunOptions, require_choice, require_count
 from gpurw.planning.plain_sweep import PlainSweep
 from gpurw.queries.figures import Figures, FilePath

@@ -12,9 +12,9 @@ from gpurw.diagram.light_cone import LightCones
 from gpurw.diagram.mixed import to_mixed_diagram
 from gpurw.diagram.support import Completion, completion
 from gpurw.errors import InputError
-from gpurw.inputs.bitstrings import OPEN, bit_array
+from gpurw.inputs.arguments.bitstrings import OPEN, bit_array
+from gpurw.inputs.arguments.parameters import bound, broadcast_shapes
 from gpurw.inputs.load import load_circuit
-from gpurw.inputs.parameters import bound, broadcast_shapes
 from gpurw.planning.options import Options, PlanOptions
 from gpurw.queries.pauli_values import PauliValues
 from gpurw.running import results

@@ -9,8 +9,8 @@ import numpy as np
 from gpurw import _machine
 from gpurw.diagram.circuit import Circuit, Parity, is_rotation, merge_rotations
 from gpurw.errors import MemoryLimitError
+from gpurw.inputs.arguments.parameters import bound
 from gpurw.inputs.load import load_circuit
-from gpurw.inputs.parameters import bound
 from gpurw.planning.options import Options, SearchOptions, format_bytes, require_count
 from gpurw.queries.descent import Descent
 from gpurw.queries.gate_by_gate import Bits, Floats, GateByGate

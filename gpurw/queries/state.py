@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from gpurw.diagram.circuit import Circuit
 from gpurw.gf2.words import count_ones, kernel
-from gpurw.inputs.observables import PauliString
+from gpurw.inputs.arguments.observables import PauliString
 from gpurw.planning.options import Options
 from gpurw.running import results
 from gpurw.running.cluster import site_of

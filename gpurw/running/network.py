@@ -17,8 +17,8 @@ from gpurw.diagram.circuit import Circuit
 from gpurw.diagram.diagram import Diagram, with_outputs
 from gpurw.diagram.gflow import gflow_order
 from gpurw.errors import InputError, MemoryLimitError
+from gpurw.inputs.arguments.parameters import broadcast_shapes, is_traced
 from gpurw.inputs.load import require_unitary
-from gpurw.inputs.parameters import broadcast_shapes, is_traced
 from gpurw.planning.angle_table import AngleTable
 from gpurw.planning.contraction import Contraction
 from gpurw.planning.differentiated import Differentiated, differentiated

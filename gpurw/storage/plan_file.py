@@ -18,8 +18,8 @@ from gpurw.diagram.circuit import ParameterNames
 from gpurw.diagram.diagram import Diagram
 from gpurw.diagram.tape import Tape
 from gpurw.errors import InputError, StorageError
+from gpurw.inputs.common.text import read_bytes
 from gpurw.inputs.load import PLAN_MAGIC
-from gpurw.inputs.text import read_bytes
 from gpurw.planning.contraction import MOST_SLICE_BITS, Contraction
 from gpurw.planning.options import Options
 

@@ -12,24 +12,22 @@ from pathlib import Path
 import atheris
 
 with atheris.instrument_imports(include=["gpurw.inputs"]):
-    from gpurw.inputs import (
-        bit_files,
-        cirq_json,
-        error_models,
-        limits,
-        observables,
-        qsim,
-        quipper,
-        shots,
-        stim_circuits,
-        text,
-    )
-    from gpurw.inputs.qasm3.reader import from_qasm3
+    from gpurw.inputs.arguments import bit_files, observables
+    from gpurw.inputs.cirq import json_files as cirq_json
+    from gpurw.inputs.cirq import qsim
+    from gpurw.inputs.common import limits, text
+    from gpurw.inputs.openqasm.version3 import from_qasm3
+    from gpurw.inputs.pyzx import quipper
+    from gpurw.inputs.stim import circuits as stim_circuits
+    from gpurw.inputs.stim import error_models, shots
 
 import cirq
 
 from gpurw.errors import InputError
-from tests.inputs import test_cirq, test_dialects, test_qasm3, test_text
+from tests.inputs.cirq import test_circuits as test_cirq
+from tests.inputs.common import test_text
+from tests.inputs.openqasm import test_version3 as test_qasm3
+from tests.inputs.pyzx import test_quipper
 
 limits.MAX_GATES = limits.MAX_QUBITS = 3000  # So that a short input is a short run.
 limits.MAX_MATRIX_QUBITS = 4
@@ -65,7 +63,7 @@ SEEDS = {
         "T 0\nU3(0.1, 0.2, 1) 1\nMPP(0.1) X0*!Y1 Z2\nSPP X0*Z1\nMXX 0 1\nMPAD 1\nOBSERVABLE_INCLUDE(1) rec[-2] X0",
         "E(0.1) X0 Y1\nISWAP 0 1\nELSE_CORRELATED_ERROR(0.2) Z0\nHERALDED_ERASE(0.1) 0\nDEPOLARIZE2(0.1) 0 1",
     ],
-    "quipper": [test_dialects.BOXES, test_text.TEXTS["quipper"], "Inputs: 0:Qbit\nQMeas(0)\nQInit1(0)\nOutputs: none"],
+    "quipper": [test_quipper.BOXES, test_text.TEXTS["quipper"], "Inputs: 0:Qbit\nQMeas(0)\nQInit1(0)\nOutputs: none"],
     "qsim": [test_text.TEXTS["qsim"], "3\n3 fs 1 2 0.3 0.7\n4 c 0 rx 1 0.2\n6 m 0 1\n"],
     "cirq": [cirq.to_json(cirq.Circuit(each), indent=None) for each in test_cirq.operations(test_cirq.t + 1, 0.3)],
     "model": ["error[t](0.1) D0 ^ D1 L0 # c\nrepeat 2 {\nshift_detectors 1\ndetector(1) D1\n}\nlogical_observable L1"],

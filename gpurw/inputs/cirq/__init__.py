@@ -1,0 +1,1 @@
+"""Internal: Cirq's circuits and JSON files, and the text of qsim."""

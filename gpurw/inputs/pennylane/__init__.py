@@ -1,0 +1,1 @@
+"""Internal: PennyLane's operations and observables."""

@@ -1,0 +1,1 @@
+"""Internal: PyZX's circuits and graphs, and the Quipper files of its collection."""

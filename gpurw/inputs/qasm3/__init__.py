@@ -1,1 +1,0 @@
-"""Internal: OpenQASM 3, and Braket's dialect of it."""

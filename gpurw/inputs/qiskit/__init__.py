@@ -1,0 +1,1 @@
+"""Internal: Qiskit's circuits and QPY files, and Aer's noise models."""

@@ -1,0 +1,108 @@
+"""Qiskit's Kraus instructions, and Aer's errors and noise models. Aer itself is never imported."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gpurw.errors import InputError
+from gpurw.inputs.common import limits
+from gpurw.inputs.common.channels import apply_kraus, apply_readout_error
+from gpurw.inputs.common.emitter import Emitter
+
+_RESET = np.array([[[1, 0], [0, 0]], [[0, 1], [0, 0]]])
+
+
+def is_channel(operation: Any) -> bool:
+    return operation.name in ("kraus", "roerror", "quantum_channel") and not hasattr(operation, "to_matrix")
+
+
+def apply_channel(emitter: Emitter, operation: Any, qubits: Sequence[int], clbits: Sequence[int]) -> None:
+    if operation.name == "kraus":
+        apply_kraus(emitter, "kraus", operation.params, qubits)
+    elif operation.name == "roerror":
+        apply_readout_error(emitter, "roerror", operation.params, clbits)
+    elif hasattr(operation, "_quantum_error"):  # Aer has no public way back from the instruction to its error.
+        apply_error(emitter, operation.name, operation._quantum_error, qubits)
+    else:
+        raise emitter.refusal(operation.name, qubits, "has lost its probabilities; pass the circuit as an object")
+
+
+def apply_error(emitter: Emitter, name: str, error: Any, qubits: Sequence[int]) -> None:
+    """One of Aer's `QuantumError`, `PauliError` and `PauliLindbladError`."""
+    if hasattr(error, "generators"):
+        for generator, rate in zip(error.generators, error.rates, strict=True):
+            emitter.fault(name, qubits, [(_letters(generator), -math.expm1(-2 * rate) / 2)])
+        return
+    strings = [_letters(p) for p in error.paulis] if hasattr(error, "paulis") else map(_as_pauli, error.circuits)
+    mixture = list(zip(strings, map(float, error.probabilities), strict=True))
+    if all(letters for letters, _ in mixture):
+        emitter.fault(name, qubits, mixture)
+        return
+    limits.check_channel(name, len(qubits))
+    terms = zip(error.circuits, error.probabilities, strict=True)
+    apply_kraus(emitter, name, [math.sqrt(p) * kraus for circuit, p in terms for kraus in _kraus_of(circuit)], qubits)
+
+
+def _letters(pauli: Any) -> str:
+    return pauli.to_label().lstrip("-i")[::-1]
+
+
+def _as_pauli(circuit: Any) -> str:
+    """The circuit as a Pauli string, or "" if it is not plainly one."""
+    letters = ["I"] * circuit.num_qubits
+    for instruction in circuit.data:
+        if instruction.name not in ("id", "x", "y", "z", "pauli"):
+            return ""
+        label = instruction.params[0][::-1] if instruction.name == "pauli" else instruction.name[0].upper()
+        for qubit, letter in zip(instruction.qubits, label, strict=True):
+            position = circuit.find_bit(qubit).index
+            letters[position] = "IXZY"["IXZY".index(letters[position]) ^ "IXZY".index(letter)]
+    return "".join(letters)
+
+
+def _kraus_of(circuit: Any) -> list[Any]:
+    """Composed by hand, since Qiskit's conversions drop terms below 1e-8."""
+    from qiskit.quantum_info import Operator
+
+    operators = [Operator(np.eye(1 << circuit.num_qubits))]
+    for instruction in circuit.data:
+        name, on = instruction.name, [circuit.find_bit(qubit).index for qubit in instruction.qubits]
+        factors = instruction.params if name == "kraus" else _RESET if name == "reset" else [instruction.operation]
+        limits.check_gates(len(operators) * len(factors) * 4**circuit.num_qubits)
+        operators = [before.compose(Operator(factor), on) for before in operators for factor in factors]
+    return [operator.data for operator in operators]
+
+
+class NoiseModel:
+    """Aer's, which shows its errors only through private attributes."""
+
+    def __init__(self, model: Any) -> None:
+        if not hasattr(model, "_local_quantum_errors"):
+            raise InputError(f"noise_model must be a qiskit_aer.noise.NoiseModel; got {type(model).__name__}")
+        self._model = model
+
+    def with_delay_noise(self, circuit: Any) -> Any:
+        """A model of a device adds relaxation during delays by a pass over the circuit."""
+        passes = self._model._pass_manager()
+        return circuit if passes is None else passes.run(circuit)
+
+    def error_of(self, name: str, qubits: tuple[int, ...]) -> Any:
+        """The error that goes with an instruction, or None."""
+        local = self._model._local_quantum_errors.get(name, {}).get(qubits)
+        error = self._model._default_quantum_errors.get(name) if local is None else local
+        if error is not None and error.num_qubits != len(qubits):
+            raise InputError(f"the noise model has an error on {error.num_qubits} qubits for '{name}' on {len(qubits)}")
+        return error
+
+    def measure(self, emitter: Emitter, qubit: int, index: int | None) -> None:
+        """As in Aer, the error of a measurement comes before it."""
+        if (error := self.error_of("measure", (qubit,))) is not None:
+            apply_error(emitter, "measure", error, (qubit,))
+        emitter.measure(qubit, index)
+        if any(len(qubits) > 1 for qubits in self._model._local_readout_errors):
+            raise InputError("the noise model has a readout error on several qubits, which no one measurement has")
+        readout = self._model._local_readout_errors.get((qubit,), self._model._default_readout_error)
+        if readout is not None and index is not None:
+            apply_readout_error(emitter, "readout error", readout.probabilities, [index])

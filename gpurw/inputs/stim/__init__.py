@@ -1,0 +1,1 @@
+"""Internal: Stim's circuits, detector error models and files of shots."""

@@ -1,0 +1,105 @@
+"""Stim's detector error models. Stim parses them; this checks their size first, and finds the line of a fault."""
+
+import os
+import re
+from typing import Any
+
+from gpurw.diagram.angles import FreeAngle
+from gpurw.diagram.circuit import Circuit
+from gpurw.diagram.error_model import ErrorModel
+from gpurw.errors import InputError
+from gpurw.inputs.common import limits
+from gpurw.inputs.common.text import decode, display_name, read_bytes, tidy
+from gpurw.inputs.load import from_bytes, is_text, load
+
+_OWN_LINE = re.compile(
+    r"^[ \t]*(?:(?:error|shift_detectors|logical_observable)\b|detector\b[^#\n]*[ \t]D\d)", re.IGNORECASE | re.MULTILINE
+)
+_TAG_OR_COMMENT = re.compile(r"\[[^]\n]*\]|#.*")
+_DEEPEST = 100
+"""Stim parses blocks by recursion."""
+
+
+def load_detectors(source: Any) -> ErrorModel | Circuit:
+    """From a Stim circuit or a detector error model: an object, its text or its file."""
+    if any(kind.__name__ == "DetectorErrorModel" for kind in type(source).__mro__):
+        return _from_object(source)
+    if (
+        isinstance(source, str)
+        and _OWN_LINE.search(source)
+        and (is_text(source) or re.search(r"\s[DL]?\d+\s*$", source))
+    ):
+        return _from_text(tidy(source), "<text>")
+    if isinstance(source, os.PathLike) or (isinstance(source, str) and not is_text(source)):
+        return detectors_from_bytes(read_bytes(source), source)
+    return _with_detectors(load(source))
+
+
+def detectors_from_bytes(data: bytes, path: str | os.PathLike[str]) -> ErrorModel | Circuit:
+    name = display_name(path)
+    text = decode(data, name)
+    if _OWN_LINE.search(text) or (name.lower().endswith(".dem") and not _TAG_OR_COMMENT.sub("", text).strip()):
+        return _from_text(text, name)
+    return _with_detectors(from_bytes(data, path))
+
+
+def _with_detectors(circuit: Any) -> Circuit:
+    if not isinstance(circuit, Circuit) or not (circuit.detectors or circuit.observables):
+        raise InputError("this needs a detector error model, or a Stim circuit with DETECTOR or OBSERVABLE_INCLUDE")
+    return circuit
+
+
+def _from_text(text: str, name: str) -> ErrorModel:
+    import stim
+
+    depth = 0
+    for number, line in enumerate(lines := text.split("\n"), 1):
+        code = _TAG_OR_COMMENT.sub("", line)
+        if (depth := depth + code.count("{")) > _DEEPEST:
+            raise InputError(f"{name}:{number}: blocks are nested more than {_DEEPEST} deep")
+        depth -= code.count("}")
+        if not code.isascii():
+            raise InputError(f"{name}:{number}: '{code.strip()[:40]}' is not an instruction of a detector error model")
+    try:
+        model = stim.DetectorErrorModel(text + "\n")
+    except (ValueError, IndexError) as error:
+        raise InputError(f"{name}{_faulty_line(lines)}: {' '.join(str(error).split())[:300]}") from None
+    return _from_object(model)
+
+
+def _faulty_line(lines: list[str]) -> str:
+    import stim
+
+    for number, line in enumerate(lines, 1):
+        code = _TAG_OR_COMMENT.sub("", line)
+        try:
+            stim.DetectorErrorModel("repeat 1 {\n" * code.count("}") + line + "\n" + "}\n" * code.count("{"))
+        except (ValueError, IndexError):
+            return f":{number}"
+    return ""
+
+
+def _size(model: Any) -> int:
+    return sum(item.repeat_count * (1 + _size(item.body_copy())) if item.type == "repeat" else 1 for item in model)
+
+
+def _from_object(model: Any) -> ErrorModel:
+    limits.check_gates(_size(model))
+    observables = model.num_observables
+    limits.check_qubits(model.num_detectors, "detectors")
+    limits.check_qubits(observables, "observables")
+    effects, values, names = [], [], []
+    for instruction in model.flattened():
+        if instruction.type == "error":
+            effect, targets = 0, instruction.targets_copy()
+            for target in targets:
+                if target.is_relative_detector_id():
+                    limits.check_qubits(target.val, "detectors")
+                    effect ^= 1 << observables + target.val
+                elif target.is_logical_observable_id():
+                    effect ^= 1 << target.val
+            effects.append(effect)
+            values += instruction.args_copy()
+            names.append(" ".join(map(str, targets)))
+    chances = list(map(FreeAngle.of, range(len(effects))))
+    return ErrorModel(model.num_detectors, observables, effects, chances, tuple(names), values)
