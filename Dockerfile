@@ -6,7 +6,7 @@ RUN useradd --create-home --uid 1000 gpurw && install -d -o gpurw /data
 COPY pyproject.toml README.md LICENSE /source/
 COPY gpurw /source/gpurw
 RUN pip install --no-cache-dir "/source[dask,plot]"
-# Mount a volume on the home folder to keep compiled kernels between containers.
+# Mount a volume on the home folder to keep compiled kernels between containers. If it is read-only, each compiles anew.
 ENV NUMBA_CACHE_DIR=/home/gpurw/.cache/numba
 WORKDIR /data
 ENTRYPOINT ["gpurw"]

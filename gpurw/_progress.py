@@ -1,11 +1,30 @@
-"""A progress bar that costs nothing, not even an import, until the work has lasted a second."""
+"""Telling the user how long work takes: a warning before long work, and a progress bar during it."""
 
 import threading
 import time
+import warnings
 from typing import Any, Self
+
+LONG_SHOT, _LONG_RUN = 60.0, 3600.0
+"""In seconds."""
+_UNITS = {"years": 3.156e7, "days": 86400.0, "hours": 3600.0, "minutes": 60.0}
+
+
+def warn_if_long(seconds_each: float, count: int, unit: str) -> None:
+    """Of `count` pieces of work, each a `unit` such as "shot". Only shots are expected to be quick one by one."""
+    if seconds_each * count >= _LONG_RUN or (unit == "shot" and seconds_each >= LONG_SHOT):
+        in_all = f", and {_duration(seconds_each * count)} for {count:,}" if count > 1 else ""
+        warnings.warn(f"this is predicted to take {_duration(seconds_each)} for each {unit}{in_all}", stacklevel=2)
+
+
+def _duration(seconds: float) -> str:
+    unit, length = next(((unit, length) for unit, length in _UNITS.items() if seconds >= 1.5 * length), ("s", 1.0))
+    return f"{float(f'{seconds / length:.2g}'):g} {unit}"
 
 
 class Progress:
+    """It costs nothing, not even an import, until the work has lasted a second."""
+
     def __init__(self, label: str, enabled: bool, seconds: float | None = None) -> None:
         """Given the `seconds` that the work will take, the bar follows the clock, and is not to be moved."""
         self._label, self._enabled, self._start = label, enabled, time.monotonic()

@@ -169,11 +169,11 @@ def dense_graph_state(rng, qubits):
     return circuit
 
 
-def assert_close(actual, expected, tolerance=1e-10):
-    """Relative to the largest expected value, or to 1 if all are tiny."""
+def assert_close(actual, expected, tolerance=1e-10, *, scale=0.0):
+    """Relative to the largest expected value. Where all may be zero by cancellation, give the `scale` of the terms."""
     assert np.shape(actual) == np.shape(expected)
-    largest = np.max(np.abs(expected), initial=0)
-    assert np.max(np.abs(np.asarray(actual) - expected), initial=0) <= tolerance * (largest if largest > 1e-12 else 1)
+    largest = np.max(np.abs(expected), initial=scale)
+    assert np.max(np.abs(np.asarray(actual) - expected), initial=0) <= tolerance * largest
 
 
 BELL = HEADER + "qreg q[2]; h q[0]; t q[0]; h q[0]; cx q[0], q[1];"

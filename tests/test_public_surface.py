@@ -66,16 +66,19 @@ FLAGS = {
     "xeb": f"{COMMON} --bits-file --bit-order --checkpoint",
     "doctor": "--json --device",
 }
+SECOND = json.loads((ROOT / "tests" / "data" / "surface-5096647.json").read_text())
+"""The lists above are of abb7045. This is every name, signature and working flag of 5096647."""
 BELL = HEADER + "qreg q[2]; h q[0]; t q[0]; cx q[0], q[1];"
+NOISY = "X_ERROR(0.1) 0 1\nM 0 1\nDETECTOR rec[-1] rec[-2]\nOBSERVABLE_INCLUDE(0) rec[-1]"
 
 
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_signatures(name):
+@pytest.mark.parametrize(("name", "signature"), [*SIGNATURES.items(), *SECOND["signatures"].items()])
+def test_signatures(name, signature):
     """Only keyword arguments with defaults may have been added."""
     owner, _, member = name.partition(".")
     assert owner in gpurw.__all__
     function = getattr(getattr(gpurw, owner), member) if member else getattr(gpurw, owner)
-    released = inspect.signature(eval(f"lambda {SIGNATURES[name][1:-1]}: None")).parameters
+    released = inspect.signature(eval(f"lambda {signature[1:-1]}: None")).parameters
     now = [
         parameter.replace(annotation=parameter.empty)
         for parameter in inspect.signature(function).parameters.values()
@@ -99,11 +102,47 @@ def test_errors_properties_and_options():
     assert gpurw.xeb(BELL, ["00", "11"])._fields == ("fidelity", "standard_error", "shots")
 
 
-@pytest.mark.parametrize("command", FLAGS)
-def test_flags(command, capsys):
+def test_the_second_releases_properties_fields_and_options():
+    plans = {
+        "Plan": gpurw.plan(BELL, search_work=0),
+        "ExpectationPlan": gpurw.plan_expectation(BELL, "Z0", search_work=0),
+        "LogicalErrorPlan": gpurw.plan_logical_error(NOISY, search_work=0),
+        "DetectorPlan": gpurw.plan_detectors(NOISY, search_work=0),
+    }
+    for kind, plan in plans.items():
+        assert type(plan) is getattr(gpurw, kind)
+        assert all(getattr(plan, name) is not None for name in SECOND["properties"][kind].split())
+    assert plans["LogicalErrorPlan"]()._fields == (
+        "noise_scale",
+        "acceptance",
+        "logical_error",
+        "rounding",
+        "acceptance_rounding",
+    )
+    assert plans["LogicalErrorPlan"].budget()[0]._fields == ("instruction", "share", "slope")
+    assert set(plans["DetectorPlan"].to_dict()) >= {"detectors", "observables", *FIGURES.split()[1:]}
+    assert list(gpurw.sinter_decoders()) == ["gpurw"]
+
+
+@pytest.mark.parametrize(
+    ("command", "keys"),
+    [
+        ("logical-error --budget", "results plan budget"),
+        ("probability 00", "probability"),
+        ("decode --in events.01", "shots mistakes impossible flips plan"),
+    ],
+)
+def test_the_second_releases_json_keys(cli, write, monkeypatch, command, keys):
+    monkeypatch.chdir(write("events.01", "0\n1\n").parent)
+    name, *rest = command.split()
+    assert set(keys.split()) <= set(json.loads(cli(name, write("noisy.stim", NOISY), *rest, "--json")[1]))
+
+
+@pytest.mark.parametrize(("command", "flags"), [*FLAGS.items(), *SECOND["flags"].items()])
+def test_flags(command, flags, capsys):
     with pytest.raises(SystemExit, match="0"):
         main([command, "--help"])
-    assert set(FLAGS[command].split()) <= set(re.findall(r"-[-a-z]+", capsys.readouterr().out))
+    assert set(flags.split()) <= set(re.findall(r"-[-a-z_]+", capsys.readouterr().out))
 
 
 @pytest.mark.parametrize(

@@ -136,13 +136,18 @@ def _add_decode(parser: argparse.ArgumentParser) -> None:
     add("--obs_in_format", choices=formats, help="default: by the file's suffix, or else its content")
     add("--out", metavar="F", help="where the flips go (default: standard output)")
     add("--out_format", choices=formats, default="01", help="default: 01")
-    _add_common(parser)
+    _add_options(parser)
+    parser.set_defaults(param=[], initial_state=None)
 
 
 def _add_common(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("circuit").add_argument
     add("--param", action="append", default=[], metavar="NAME=VALUE", help="the value of a free angle; may be repeated")
     add("--initial-state", metavar="S", help="one of 0 1 + - r l T, for all qubits or for each, qubit 0 leftmost")
+    _add_options(parser)
+
+
+def _add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("search").add_argument
     add("--strategy", metavar="NAME", help="auto (the default), rw-flow, rw-greedy-linear or rw-greedy-b2t")
     add("--search-time", type=float, metavar="SECONDS", help="how long to search (default: as long as pays)")

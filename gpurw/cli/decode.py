@@ -25,8 +25,6 @@ def settle_files(arguments: argparse.Namespace) -> None:
         raise InputError("only one of the model, the events and the observables can come from standard input")
     if arguments.obs_in and arguments.in_includes_appended_observables:
         raise InputError("give the true observables once: appended to the events, or with --obs_in")
-    if arguments.param or arguments.initial_state is not None:
-        raise InputError("'decode' takes neither --param nor --initial-state")
     if arguments.out and os.path.exists(arguments.out):
         for path in inputs:
             if os.path.exists(path) and os.path.samefile(path, arguments.out):
@@ -62,6 +60,8 @@ def decode(run: Run) -> None:
         if isinstance(source, Circuit)
         else (source.detectors, source.observables)
     )
+    if not any(sizes):
+        raise InputError(f"{display_name(arguments.file)} is empty: the model has no detector and no observable")
     events, truth = _events_and_truth(arguments, *sizes)
     run.connect()
     plan = DetectorPlan(source, run.options, max(1, len(events)))

@@ -5,6 +5,7 @@ import gc
 import os
 import sys
 import traceback
+import warnings
 from typing import Any
 
 from gpurw.cli.arguments import parse
@@ -17,7 +18,8 @@ def main(arguments: list[str] | None = None) -> int:
     try:
         parsed = parse(sys.argv[1:] if arguments is None else arguments)
         commands = _import_commands(own_process=arguments is None)
-        with _compile_notice():
+        with _compile_notice(), warnings.catch_warnings():
+            warnings.showwarning = _show_warning
             status = commands.run(parsed)
         sys.stdout.flush()
     except GpurwError as error:
@@ -44,6 +46,10 @@ def main(arguments: list[str] | None = None) -> int:
 def _fail(message: str, status: int) -> int:
     print("gpurw:", " ".join(message.split()), file=sys.stderr)
     return status
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print("gpurw: warning:", message, file=sys.stderr)
 
 
 def _import_commands(*, own_process: bool) -> Any:

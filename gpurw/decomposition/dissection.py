@@ -1,11 +1,18 @@
 """Trees from nested dissection: METIS orders the vertices so that small separators come last."""
 
+import importlib.util
+
 import numpy as np
 
 from gpurw.decomposition.tree import Skeleton, Tree
 
 _IMBALANCES = 30, 200, 500
 """In thousandths, by how much one side of a separator may be too large."""
+
+
+def can_dissect() -> bool:
+    """pymetis is left out of an install where it has no wheel."""
+    return importlib.util.find_spec("pymetis") is not None
 
 
 def dissected(skeleton: Skeleton, rng: np.random.Generator) -> Tree:

@@ -13,7 +13,7 @@ from gpurw.decomposition.anneal import BETAS, anneal
 from gpurw.decomposition.bisection import bisected, bisection_seconds, compile_bisection
 from gpurw.decomposition.cost import Costs, allocation_seconds, counted_times, seconds
 from gpurw.decomposition.cuts import MAX_RANK, Cuts, cuts_of, measure
-from gpurw.decomposition.dissection import dissected
+from gpurw.decomposition.dissection import can_dissect, dissected
 from gpurw.decomposition.recombine import recombined
 from gpurw.decomposition.tree import Skeleton, Tree, linear_tree
 from gpurw.decomposition.wide import anneal_wide, least_wide_seconds
@@ -285,7 +285,7 @@ class Search:
         skeleton, rng, (measuring, _, joining) = self.skeleton, self._rng, _start_seconds(self.skeleton)
         kinds = 2 * [
             (bisection_seconds(skeleton.leaves), self._bisected),
-            (8 * measuring, lambda: dissected(skeleton, rng)),
+            (8 * measuring if can_dissect() else math.inf, lambda: dissected(skeleton, rng)),
             (joining, lambda: greedy.greedy_bottom_to_top(skeleton, rng.permutation(skeleton.leaves))),
         ]
         found, end = list[_Rated](), self.spent + allowance

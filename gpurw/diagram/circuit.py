@@ -72,6 +72,7 @@ class Circuit:
     noise: tuple[str, ...] = ()  # the place and name of each instruction that makes faults
     detectors: tuple[Parity, ...] = ()
     observables: tuple[Parity, ...] = ()
+    probed: tuple[int, ...] = ()  # the observables with Pauli targets, until `load` has settled their probes
 
     def has_faults(self) -> bool:
         return any(gate[0] == FAULT for gate in self.gates)
@@ -102,6 +103,10 @@ class Circuit:
 
 def inverse(gates: Sequence[Gate]) -> list[Gate]:
     return [(kind, qubits, -argument) for kind, qubits, argument in reversed(gates)]
+
+
+def controlled_x(control: int, target: int) -> list[Gate]:
+    return [(H, (target,), 0), (CZ, (control, target), 0), (H, (target,), 0)]
 
 
 def to_z_basis(string: Iterable[tuple[int, str]]) -> list[Gate]:

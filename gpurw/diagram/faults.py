@@ -10,7 +10,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from gpurw.diagram.angles import Angle, FreeAngle, apply, total
-from gpurw.diagram.circuit import CZ, FAULT, RZ, Circuit, Fault, Gate, H
+from gpurw.diagram.circuit import CZ, FAULT, RZ, Circuit, Fault, Gate, H, controlled_x
 from gpurw.gf2.linear import parity
 
 MOST_GENERATORS = 4
@@ -102,10 +102,6 @@ def as_gates(fault: Fault, qubits: tuple[int, ...], scale: float | None, first_w
         # Two rotations about X, which add up where nothing has happened, and cancel elsewhere.
         gates += [(H, (wire,), 0), (RZ, (wire,), half), (RZ, (wire, happened), half), (H, (wire,), 0)]
         for i, qubit in enumerate(qubits):
-            gates += _controlled_x(wire, qubit) * (outcome.x >> i & 1) + [(CZ, (wire, qubit), 0)] * (outcome.z >> i & 1)
-        gates += _controlled_x(wire, happened)
+            gates += controlled_x(wire, qubit) * (outcome.x >> i & 1) + [(CZ, (wire, qubit), 0)] * (outcome.z >> i & 1)
+        gates += controlled_x(wire, happened)
     return gates
-
-
-def _controlled_x(control: int, target: int) -> list[Gate]:
-    return [(H, (target,), 0), (CZ, (control, target), 0), (H, (target,), 0)]

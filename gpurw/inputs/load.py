@@ -12,6 +12,8 @@ from gpurw.inputs.cirq.json_files import from_cirq_json
 from gpurw.inputs.cirq.qsim import from_qsim
 from gpurw.inputs.common.text import decode, display_name, read_bytes, tidy, without_comments
 from gpurw.inputs.qiskit.noise_models import NoiseModel
+from gpurw.inputs.stim.library import require_stim
+from gpurw.inputs.stim.pauli_observables import with_settled_probes
 
 PLAN_MAGIC = b"gpurw-plan"
 
@@ -57,11 +59,12 @@ def require_unitary(source: Any) -> Any:
 
 
 def starting_from(source: Any, initial_state: Any) -> Any:
-    if initial_state is None:
-        return source
     if not isinstance(source, Circuit):
-        raise InputError("a ZX-diagram takes no initial state; plug it with graph.apply_state(...) instead")
-    return with_initial_state(source, initial_state)
+        if initial_state is not None:
+            raise InputError("a ZX-diagram takes no initial state; plug it with graph.apply_state(...) instead")
+        return source
+    circuit = source if initial_state is None else with_initial_state(source, initial_state)
+    return with_settled_probes(circuit) if circuit.probed else circuit
 
 
 def _require_no_model(noise: NoiseModel | None) -> None:
@@ -143,6 +146,7 @@ def _from_text(text: str, name: str, folder: Path | None, noise: NoiseModel | No
     if kind == "qsim":
         return from_qsim(text, name)
     if kind == "stim":
+        require_stim()
         from gpurw.inputs.stim.circuits import from_stim
 
         return from_stim(text, name)

@@ -27,8 +27,14 @@ from gpurw.queries.sampling import draw, generator
 _PLANS_KEPT = 8
 
 
+class _Job(PrimitiveJob):
+    def __getstate__(self) -> dict[str, Any]:
+        """Qiskit's waits for the result. The function that gave it may hold a cluster, and stays here."""
+        return {**super().__getstate__(), "_function": None}
+
+
 def _job(run_pub: Any, pubs: list[Any]) -> Any:
-    job = PrimitiveJob(lambda: PrimitiveResult([run_pub(pub) for pub in pubs], metadata={"version": 2}))
+    job = _Job(lambda: PrimitiveResult([run_pub(pub) for pub in pubs], metadata={"version": 2}))
     job._submit()  # As Qiskit's own primitives start theirs.
     return job
 

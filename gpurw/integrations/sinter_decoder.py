@@ -1,7 +1,11 @@
 """gpurw as a decoder for sinter, which asks only for these methods and so need not be imported."""
 
+from pathlib import Path
 from typing import Any, Unpack
 
+import numpy as np
+
+from gpurw.errors import InputError
 from gpurw.planning.options import Options, PlanOptions
 from gpurw.queries.detectors import DetectorPlan, plan_detectors
 
@@ -20,6 +24,25 @@ class _Decoder:
 
     def compile_decoder_for_dem(self, *, dem: Any) -> _Compiled:
         return _Compiled(plan_detectors(dem, **self._options))
+
+    def decode_via_files(
+        self, *, num_shots: int, num_dets: int, num_obs: int, dem_path: Path, dets_b8_in_path: Path,
+        obs_predictions_b8_out_path: Path, tmp_dir: Path,
+    ) -> None:  # fmt: skip
+        """The events may come from a pipe, so only as many bytes are read as the shots take."""
+        plan = plan_detectors(Path(dem_path), evaluations=max(1, num_shots), **self._options)
+        if (plan.detectors, plan.observables) != (num_dets, num_obs):
+            raise InputError(
+                f"the model has {plan.detectors} detectors and {plan.observables} observables, and the shots have "
+                f"{num_dets} and {num_obs}"
+            )
+        length = -(-num_dets // 8)
+        with open(dets_b8_in_path, "rb") as file:
+            data = file.read(num_shots * length)
+        if len(data) < num_shots * length:
+            raise InputError(f"{dets_b8_in_path} is cut off: it holds fewer than {num_shots:,} shots")
+        events = np.frombuffer(data, np.uint8).reshape(num_shots, length)
+        Path(obs_predictions_b8_out_path).write_bytes(plan.decode(events, bit_packed=True).tobytes())
 
 
 def sinter_decoders(**options: Unpack[PlanOptions]) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from gpurw import _machine
+from gpurw._progress import warn_if_long
 from gpurw.diagram.circuit import Circuit
 from gpurw.diagram.error_model import ErrorModel
 from gpurw.diagram.faults import most_multipliers
@@ -126,6 +127,8 @@ class DetectorPlan(Figures):
         step = max(
             1, _NUMBERS_AT_ONCE // (self.detectors + self.observables + chosen.network.contraction.entries + least)
         )
+        if len(rows) > step:
+            warn_if_long(chosen.network.contraction.seconds(options), len(rows), "shot")
         for start in range(0, len(rows), step):
             events = shots.unpack(rows[start : start + step], self.detectors)
             yield slice(start, start + step), events, chosen.likelihoods(events, parameters, options)

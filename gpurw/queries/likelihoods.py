@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from gpurw._progress import LONG_SHOT, warn_if_long
 from gpurw.backends.cpu.logarithms import bits_of_range, run_on_logarithms
 from gpurw.decomposition.rooting import centred
 from gpurw.decomposition.tree import Skeleton
@@ -81,7 +82,16 @@ def _planned(plan: Callable[[Options], Network], width: int, seconds: float, opt
     if options.search_time is None and width > held + _BEYOND_SEARCH:
         raise _too_wide(width, seconds, options)
     is_doubtful = options.search_time is None and width > held
-    network = plan(replace(options, search_time=_SHORT_SEARCH) if is_doubtful else options)
+    if is_doubtful or (options.search_time is None and seconds > LONG_SHOT):  # The user hears before a long search.
+        network = _fitted(plan(replace(options, search_time=_SHORT_SEARCH)), options)
+        warn_if_long(network.contraction.seconds(options), 1, "shot")
+        return network if is_doubtful else _fitted(plan(options), options)
+    network = _fitted(plan(options), options)
+    warn_if_long(network.contraction.seconds(options), 1, "shot")
+    return network
+
+
+def _fitted(network: Network, options: Options) -> Network:
     try:
         network.contraction = network.settle(options)[0]
     except MemoryLimitError:

@@ -17,7 +17,7 @@ from gpurw.queries import rounding
 from gpurw.queries.figures import Figures, FilePath
 from gpurw.queries.records import checked_scales, most_noise_scale, relative_to_noiseless
 from gpurw.running import results
-from gpurw.running.network import NO_BITS, Network
+from gpurw.running.network import NO_BITS, Network, require_room_for_a_result
 from gpurw.running.scaled import Scaled
 from gpurw.storage.plan_file import SavedPlan, parse_plan, read_plan_file, save_plan
 
@@ -184,5 +184,6 @@ def logical_error(
     source = load_circuit(circuit, initial_state)
     scales = checked_scales(noise_scale, most_noise_scale(source))
     settings = replace(Options().updated(options), checkpoint=checkpoint)
+    require_room_for_a_result(len(source.observables), settings)
     made = plan_circuit(source, postselect, scales.max(initial=0), settings, max(1, scales.size))
     return made(scales, checkpoint=checkpoint)

@@ -15,7 +15,7 @@ from gpurw.planning.options import Options, PlanOptions, require_count
 from gpurw.queries.pauli_values import cone_seconds
 from gpurw.queries.state import state_seconds
 from gpurw.running import results
-from gpurw.running.network import NO_BITS, Network
+from gpurw.running.network import NO_BITS, Network, require_room_for_a_result
 
 
 def marginals(
@@ -37,6 +37,7 @@ def marginals(
     chosen = [require_count("a qubit", qubit, 0, source.qubits - 1) for qubit in qubits][::-1]
     if len(set(chosen)) < len(chosen):
         raise InputError(f"a qubit is listed twice in {chosen[::-1]}")
+    require_room_for_a_result(len(chosen), settings)
     can_sum = settings.backend.traces or not is_traced(values)
     if can_sum and len(chosen) < source.qubits and _state_is_cheaper(source, chosen, settings, _rows(values)):
         return _from_state(source, chosen, values, settings)
@@ -54,17 +55,20 @@ def _state_is_cheaper(circuit: Circuit, chosen: list[int], options: Options, eva
 
 
 def marginal_network(
-    circuit: Circuit, chosen: Sequence[int], options: Options, evaluations: float
+    circuit: Circuit, chosen: Sequence[int], options: Options, evaluations: float, *, is_open: bool = True
 ) -> tuple[Network, results.Quantity]:
-    """A network, and what makes probabilities of its values. The first of the `chosen` qubits is the lowest bit."""
+    """A network, and what makes probabilities of its values. The first of the `chosen` qubits is the lowest bit.
+
+    Unless it `is_open`, it is given the values of those qubits, which must be in ascending order.
+    """
     if circuit.not_unitary:
         outputs = [Parity((qubit,)) for qubit in chosen]
-        return outcome_network(circuit, outputs, options, evaluations, is_open=True), results.REAL_PARTS
+        return outcome_network(circuit, outputs, options, evaluations, is_open=is_open), results.REAL_PARTS
     if len(chosen) == circuit.qubits:
-        return Network.of(circuit, options, {}, chosen, evaluations), results.PROBABILITIES
+        return Network.of(circuit, options, {}, chosen if is_open else (), evaluations), results.PROBABILITIES
     cone = LightCones(circuit).cone([((qubit, "Z"),) for qubit in chosen])
     mirrored = doubled(cone, circuit.parameters, with_outcomes=True)
-    return Network.of(mirrored, options, {}, range(len(chosen)), evaluations), results.REAL_PARTS
+    return Network.of(mirrored, options, {}, range(len(chosen) * is_open), evaluations), results.REAL_PARTS
 
 
 def outcome_network(

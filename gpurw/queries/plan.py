@@ -19,7 +19,7 @@ from gpurw.planning.plain_sweep import PlainSweep
 from gpurw.queries.figures import Figures, FilePath
 from gpurw.running import results
 from gpurw.running.checkpoint import is_of_format_1
-from gpurw.running.network import Network
+from gpurw.running.network import Network, require_room_for_a_result
 from gpurw.running.scaled import Scaled
 from gpurw.storage.plan_file import SavedPlan, parse_plan, read_plan_file, save_plan
 
@@ -121,6 +121,7 @@ class Plan(Figures):
             return self._network, bits[..., :0]
         opened, bits = split_open(bits, bit_order)
         if opened not in self._opened:
+            require_room_for_a_result(len(opened), options)
             diagram = with_outputs(self._network.contraction.unsliced.diagram, {}, opened)
             evaluations = math.prod(bits.shape[:-1])
             self._opened[opened] = self._network.derived(diagram, options, max(1, evaluations))

@@ -7,6 +7,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from gpurw import _machine
+from gpurw._progress import warn_if_long
 from gpurw.diagram.circuit import Circuit, Parity, is_rotation, merge_rotations
 from gpurw.errors import MemoryLimitError
 from gpurw.inputs.arguments.parameters import bound
@@ -127,7 +128,9 @@ def _all_wires(circuit: Circuit, shots: int, rng: np.random.Generator, options: 
     if min(seconds for seconds, _ in methods) > least:
         sampler = GateByGate(circuit, shots, options)
         methods.append((least + sampler.seconds(), sampler.draw))
-    return min(methods, key=lambda method: method[0])[1](rng)
+    seconds, method = min(methods, key=lambda method: method[0])
+    warn_if_long(seconds / shots, shots, "shot")
+    return method(rng)
 
 
 def _drawn(probabilities: Floats, shots: int, rng: np.random.Generator) -> tuple[Bits, Any]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpurw._progress import Progress
+from gpurw._progress import Progress, warn_if_long
 from gpurw.planning.contraction import Contraction
 from gpurw.planning.options import Options
 from gpurw.running.checkpoint import Journal
@@ -37,6 +37,7 @@ def evaluate(
             progress.advance(len(finished) / max(1, job.tasks))
         members = min(job.rows_each, len(bits)) * job.slices_each
         recorded = set(finished)
+        warn_if_long(contraction.seconds(options) * (1 - len(recorded) / max(1, job.tasks)), len(bits), "value")
         tasks = (job.task(number) for number in range(job.tasks) if number not in recorded)
         if options.client is not None:
             results = run_tasks(tasks, (contraction, options.portable(), limit, members), options.client)

@@ -1,6 +1,7 @@
 """A diagram as a function of bits and parameters: what `Plan` and the other queries evaluate."""
 
 import contextlib
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -20,7 +21,7 @@ from gpurw.errors import InputError, MemoryLimitError
 from gpurw.inputs.arguments.parameters import broadcast_shapes, is_traced
 from gpurw.inputs.load import require_unitary
 from gpurw.planning.angle_table import AngleTable
-from gpurw.planning.contraction import Contraction
+from gpurw.planning.contraction import RESULT_BYTES, Contraction
 from gpurw.planning.differentiated import Differentiated, differentiated
 from gpurw.planning.finding import find_contraction
 from gpurw.planning.fitting import within_memory
@@ -32,12 +33,24 @@ from gpurw.running.results import Quantity, amplitudes
 from gpurw.running.scaled import Scaled, join, normalised
 
 NO_BITS = np.zeros(0, np.uint8)
+_SURELY_FREE = 1 << 26
 
 
 def require_backend(options: Options) -> None:
     """A backend that cannot run is reported before the search, not after it."""
     if options.backend.is_definite:
         site_of(options).free_memory(options)
+
+
+def require_room_for_a_result(opened: int, options: Options) -> None:
+    """Before any work on a diagram with so many open outputs."""
+    if RESULT_BYTES << opened > min(options.memory or _SURELY_FREE, _SURELY_FREE):
+        limit = min(options.memory or math.inf, _machine.free_memory())
+        if RESULT_BYTES << opened > limit:
+            raise MemoryLimitError(
+                f"the result alone has 2^{opened} entries, and needs {format_bytes(RESULT_BYTES << opened)} of memory "
+                f"where it may have {format_bytes(limit)}; ask for fewer open qubits"
+            )
 
 
 def _for_checkpoint(options: Options) -> Options:
@@ -73,6 +86,7 @@ class Network:
     ) -> "Network":  # fmt: skip
         """Plan a circuit or a ZX-diagram. Outputs neither `fixed` nor `opened` are given at each evaluation."""
         require_unitary(source)
+        require_room_for_a_result(len(opened), options)
         require_backend(options)
         fixed, start = fixed or {}, None
         if options.strategy == "rw-flow":

@@ -224,7 +224,7 @@ def test_bad_input_gets_one_line_and_status_2(cli, circuit, arguments):
 
 
 def test_damaged_files_never_end_in_a_traceback(cli, write):
-    from tests.inputs.test_text import TEXTS
+    from tests.inputs.common.test_text import TEXTS
 
     rng, statuses = np.random.default_rng(0), set()
     for text in [*TEXTS.values(), gpurw.to_pyzx(TEXT, "***").to_json()] * 40:

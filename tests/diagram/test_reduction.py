@@ -24,7 +24,9 @@ def reduced(graph, given=()):
     reducer = Reducer(graph)
     reducer.release([vertex for vertex in list(graph.places) if vertex not in given])
     reducer.finish()
-    assert_close(brute_force(freeze(graph, (), given)), before)
+    assert_close(
+        brute_force(freeze(graph, (), given)), before, scale=float(abs(before).max() < 1e-12)
+    )  # 0, or far above
     return count - len(graph.places)
 
 
@@ -107,7 +109,7 @@ def test_circuits_reduce_to_their_state(seed):
         diagram = to_diagram(load(circuit := clifford_t(np.random.default_rng(seed), 3, 25)))
     expected = state(circuit).reshape(2, 2, 2)
     assert_close(brute_force(diagram), expected)
-    assert_close(brute_force(with_outputs(diagram, {1: 1}, [2])), expected[:, 1].T)
+    assert_close(brute_force(with_outputs(diagram, {1: 1}, [2])), expected[:, 1].T, scale=abs(expected).max())
 
 
 def test_clifford_ness_is_exact():

@@ -65,7 +65,7 @@ def test_it_plans_once_and_differentiates_without_further_circuits():
     with qml.Tracker(device) as tracker:
         for angle in (0.1, 0.2):
             by_angle, by_weight = qml.grad(energy)(qml.numpy.full((1, 60), angle), qml.numpy.array(2.0))
-    assert len(device._plans) == 1 and tracker.totals["executions"] == 2
+    assert len(device._exact.plans) == 1 and tracker.totals["executions"] == 2
     shifted = [energy(0.2 + shift * np.eye(60)[5:6], 2.0) for shift in (np.pi / 2, -np.pi / 2)]
     assert by_angle[0, 5] == pytest.approx((shifted[0] - shifted[1]) / 2)
     assert by_weight == pytest.approx(energy(np.full((1, 60), 0.2), 3.0) - energy(np.full((1, 60), 0.2), 2.0))

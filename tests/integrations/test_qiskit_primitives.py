@@ -1,7 +1,10 @@
 """Qiskit's Estimator and Sampler interfaces."""
 
+import pickle
+
 import numpy as np
-from qiskit import ClassicalRegister
+import pytest
+from qiskit import ClassicalRegister, QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2, StatevectorEstimator, StatevectorSampler
 from qiskit.quantum_info import SparsePauliOp
 
@@ -32,3 +35,12 @@ def test_the_sampler_replaces_qiskits():
     for index in range(2):
         mine, reference = (result.join_data().get_counts(index) for result in (ours, theirs))
         assert max(abs(mine.get(key, 0) - reference.get(key, 0)) for key in mine | reference) < 160
+
+
+@pytest.mark.parametrize("kind", ["Estimator", "Sampler"])
+def test_a_job_can_be_pickled(kind):
+    circuit = QuantumCircuit(1)
+    circuit.x(0)
+    job = getattr(gpurw, kind)().run([(circuit, "Z") if kind == "Estimator" else circuit.measure_all(inplace=False)])
+    data = pickle.loads(pickle.dumps(job)).result()[0].data
+    assert data.evs == -1 if kind == "Estimator" else data.meas.get_counts() == {"1": 1024}

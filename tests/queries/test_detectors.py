@@ -13,6 +13,7 @@ import pytest
 import stim
 
 import gpurw
+from gpurw import _progress
 from gpurw.backends.cpu import sharing_runner
 from gpurw.planning import contraction
 from gpurw.program import sections
@@ -257,7 +258,7 @@ def test_the_command_reads_and_writes_stims_formats(cli, files, form):
 @pytest.mark.parametrize("form", ["01", "b8", "dets"])
 def test_a_cut_off_or_mistaken_file_is_refused(cli, files, form):
     folder = files[0]
-    (folder / "cut").write_bytes((folder / f"events-{form}").read_bytes()[:-3])
+    (folder / "cut").write_bytes((folder / f"events-{form}").read_bytes()[:-3] + b"\nsh" * (form == "dets"))
     for events, given, message in [
         ("cut", form, "cut off"),
         (f"both-{form}", form, "12"),
@@ -266,6 +267,40 @@ def test_a_cut_off_or_mistaken_file_is_refused(cli, files, form):
         status, out, err = cli("decode", folder / "model.dem", "--in", folder / events, "--in_format", given)
         assert (status, out) == (2, "") and message in err
     assert cli("decode", folder / "model.dem", "--in", folder / "cut", "--out", folder / "cut")[0] == 2
+
+
+@pytest.mark.parametrize(("form", "text"), [("dets", "shot D0\nshot"), ("dets", "shot\nshot D0"), ("01", "1\n0")])
+def test_a_shot_file_needs_no_last_newline(cli, write, form, text):
+    status, out, err = cli("decode", write("one.dem", "error(0.1) D0 L0"), "--in", write(f"events.{form}", text))
+    assert (status, err) == (0, "") and out.split() == [
+        str(int(line[-1] == ("0" if form == "dets" else "1"))) for line in text.split("\n")
+    ]
+
+
+def test_a_last_name_that_may_be_cut_and_an_empty_model(cli, write):
+    events = write("events.dets", "shot D1")
+    status, _, err = cli("decode", write("long.dem", "error(0.1) D1 L0\nerror(0.1) D12"), "--in", events)
+    assert status == 0 and "warning" in err and "ends in 'D1'" in err
+    status, _, err = cli("decode", write("empty.dem", ""), "--in", events)
+    assert status == 2 and "empty.dem is empty" in err
+
+
+def test_sinters_file_interface(files):
+    sinter, (folder, flips, _) = pytest.importorskip("sinter"), files
+    model = stim.DetectorErrorModel.from_file(folder / "model.dem")
+    events = stim.read_shot_data_file(path=folder / "events-b8", format="b8", num_detectors=model.num_detectors)
+    found = sinter.predict_observables(dem=model, dets=events, decoder="gpurw", custom_decoders=gpurw.sinter_decoders())
+    assert (found == flips).all()
+
+
+def test_slow_shots_and_long_runs_are_announced(files, monkeypatch):
+    model = stim.DetectorErrorModel.from_file(files[0] / "model.dem")
+    monkeypatch.setattr(_progress, "LONG_SHOT", 1e-9)
+    with pytest.warns(UserWarning, match="predicted to take .* for each shot"):
+        gpurw.sinter_decoders()["gpurw"].compile_decoder_for_dem(dem=model)
+    monkeypatch.setattr(_progress, "_LONG_RUN", 1e-9)
+    with pytest.warns(UserWarning, match="for each value, and .* for 2"):
+        gpurw.plan("H 0\nT 0\nH 0").amplitudes(["0", "1"])
 
 
 def test_the_sinter_decoder_survives_pickling(files):

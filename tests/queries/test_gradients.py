@@ -45,7 +45,7 @@ def test_probabilities_follow_the_parameter_shift_rule(backend, seed):
     assert_close(values, plan.probabilities(bits, parameters=thetas))
     for row, theta in enumerate(thetas):
         expected = parameter_shift(lambda rows: plan.probabilities(bits, parameters=rows), theta)
-        assert_close(gradients[:, row], expected, 1e-9)
+        assert_close(gradients[:, row], expected, 1e-9, scale=values.max())
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -63,7 +63,10 @@ def test_the_derivative_of_each_function(name):
     table = AngleTable([FreeAngle.of((name, *map(FreeAngle.of, range(FUNCTIONS[name])))) * 2.0], 2)
     theta = np.array([0.7, 0.3])
     assert_close(
-        table.backwards(theta, np.ones(1)), finite_differences(lambda values: table(np, values)[0], theta), 1e-9
+        table.backwards(theta, np.ones(1)),
+        finite_differences(lambda values: table(np, values)[0], theta),
+        1e-9,
+        scale=1,
     )
 
 

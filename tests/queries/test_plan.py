@@ -11,6 +11,7 @@ from qiskit.quantum_info import Statevector
 import gpurw
 from gpurw.backends.cpu import speed
 from gpurw.backends.interface import Setup
+from gpurw.decomposition.search import Search
 from gpurw.planning.options import Options
 from tests.support import HEADER, all_bits, assert_close, clifford_t, dense_graph_state, random_circuit, state
 
@@ -32,7 +33,7 @@ def test_batched_parametrised_and_open_results_agree(seed):
         assert gpurw.amplitude(circuit, bits[index], parameters=value) == pytest.approx(expected[row, index], abs=1e-12)
     pattern = "".join(rng.choice(list("01*"), qubits))
     part = expected.reshape(3, *[2] * qubits)[:, *(slice(None) if bit == "*" else int(bit) for bit in pattern)]
-    assert_close(plan.amplitudes(pattern, parameters=values).reshape(part.shape), part)
+    assert_close(plan.amplitudes(pattern, parameters=values).reshape(part.shape), part, scale=abs(expected).max())
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -158,3 +159,16 @@ def test_5000_qubits_whose_amplitude_underflows():
     value = plan.log_amplitudes("0" * qubits)
     assert logarithm < -800 and plan.amplitudes("0" * qubits) == 0
     assert np.exp(value - logarithm) == pytest.approx(vector.sum(), rel=1e-9)
+
+
+def test_a_result_that_is_too_large_is_refused_before_any_search(monkeypatch):
+    pyzx, circuit = pytest.importorskip("pyzx"), dense_graph_state(np.random.default_rng(0), 50)
+    plan = gpurw.plan(circuit, search_work=0)
+    monkeypatch.setattr(Search, "__init__", lambda *_: pytest.fail("it searched"))
+    for ask in (
+        lambda: gpurw.tensorfy(pyzx.generate.cliffordT(25, 100)),
+        lambda: gpurw.marginals(circuit, range(48)),
+        lambda: plan.amplitudes("*" * 50),
+    ):
+        with pytest.raises(gpurw.MemoryLimitError, match="result alone"):
+            ask()

@@ -1,7 +1,7 @@
 // What all the kernels share. source.py puts the records of the encodings before this file, and the kernels after it.
 //
-// REAL is float or double. INDEX holds an index into a table: 32 bits save a third of the instructions, and 64 are
-// taken for larger tables. No header is included, so NVRTC needs none. Block sizes are powers of two, at least a warp.
+// REAL is float or double. INDEX holds an index into a table: 32 bits save about 5% of the instructions, and 64
+// are taken for larger tables. No header is included, so NVRTC needs none. Block sizes are powers of two, at least a warp.
 
 template <typename Real>
 struct alignas(2 * sizeof(Real)) Pair {

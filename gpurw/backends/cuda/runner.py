@@ -14,10 +14,12 @@ from gpurw.backends.arena import Arena
 from gpurw.backends.cuda import source
 from gpurw.backends.cuda.devices import require_cupy
 from gpurw.backends.cuda.source import DIALECT, THREADS, Kernels, compiler_options, reported
+from gpurw.backends.cuda.speeds import MOST_SIDE_BITS
 from gpurw.backends.cuda.walks import MergeRecord, thread_bits_of_pass
 from gpurw.backends.cuda.weights import DeviceWeights
 from gpurw.backends.encoding import Call, Merges, TilePass, encode
 from gpurw.backends.interface import MemberRunner, Setup
+from gpurw.errors import BackendError
 from gpurw.program.layout import Layout
 from gpurw.program.recipe import Members
 from gpurw.program.steps import Product, Program
@@ -56,6 +58,8 @@ class CupyRunner:
 
 class DeviceArena(Arena):
     def __init__(self, cupy: Any, program: Program, layout: Layout, setup: Setup) -> None:
+        if any(isinstance(step, Product) and max(step.shape) > MOST_SIDE_BITS for step in program.steps):
+            raise BackendError(f"a product has a side of more than 2^{MOST_SIDE_BITS}, which cuBLAS cannot take")
         encoded = encode(program, setup.dtype.itemsize, DIALECT)
         super().__init__(cupy, program, layout.aligned(), encoded, setup.dtype, setup.batch)
         self._kernels = Kernels(cupy, compiler_options(setup.dtype, max(program.bits)))

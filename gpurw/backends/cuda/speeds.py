@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 from gpurw.decomposition.cost import Costs
 
+MOST_SIDE_BITS = 30
+"""cuBLAS takes the sides of matrices, and their number, as signed 32-bit integers."""
 _SHARE = 0.7
 """Of a peak rate, that a good kernel reaches."""
 _TERM_INSTRUCTIONS, _PASS_INSTRUCTIONS, _BUTTERFLY_SUMS, _PASSES = 50, 90, 16, 1.6

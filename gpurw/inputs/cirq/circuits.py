@@ -1,5 +1,6 @@
 """Cirq circuits into gates. Qubits are in Cirq's sorted order, and parameters in the order of their names."""
 
+import functools
 import math
 from collections.abc import Iterable
 from typing import Any
@@ -11,12 +12,15 @@ import sympy
 from gpurw.diagram.circuit import Circuit
 from gpurw.errors import InputError
 from gpurw.inputs.cirq.gates import Qubits, apply_known_gate
-from gpurw.inputs.common import limits, logic, matrices
-from gpurw.inputs.common.channels import apply_kraus, apply_readout_error
-from gpurw.inputs.common.emitter import OPAQUE, UNBOUNDED, Bit, Emitter
+from gpurw.inputs.common import integers, limits, logic, matrices
+from gpurw.inputs.common.channels import apply_kraus, apply_readout_error, pauli_strings
+from gpurw.inputs.common.emitter import OPAQUE, Bit, Emitter
+from gpurw.inputs.common.flow import UNBOUNDED, Flow
+from gpurw.inputs.common.integers import Integer
 from gpurw.inputs.common.nesting import Work, run_nested
 
 _SAME_MATRIX = 1e-12
+_OPERATORS = {sympy.Add: "+", sympy.Mul: "*", sympy.Mod: "%", sympy.Pow: "**"}
 
 
 def from_cirq(circuit: Any, name: str = "the Cirq circuit") -> Circuit:
@@ -43,6 +47,7 @@ class _Walker:
     def __init__(self, name: str, qubits: list[Any], parameters: tuple[str, ...]) -> None:
         self.parameters, self.moment, self.bits = parameters, 0, 0
         self.emitter = Emitter(lambda index: str(qubits[index]), lambda: f"{name}, moment {self.moment}")
+        self._flow = Flow(self.emitter)
         self._index = {qubit: index for index, qubit in enumerate(qubits)}
         self._records: dict[str, list[range]] = {}  # for each key, the bits of each measurement, first qubit first
 
@@ -59,7 +64,7 @@ class _Walker:
         qubits = tuple(self._index[qubit] for qubit in operation.qubits)
         if isinstance(operation, cirq.ClassicallyControlledOperation):
             holds = logic.all_of(emitter, [self._condition(each) for each in operation.classical_controls])
-            yield logic.branch(emitter, holds, self.operations([operation.without_classical_controls()], written))
+            yield self._flow.branch(holds, self.operations([operation.without_classical_controls()], written))
         elif isinstance(operation, cirq.CircuitOperation):
             yield self.operations(_unrolled(operation), written)
         elif isinstance(gate, cirq.MeasurementGate):
@@ -83,7 +88,9 @@ class _Walker:
         if not cirq.has_unitary(example):
             if cirq.is_parameterized(operation) and cirq.has_kraus(example):
                 raise emitter.refusal(name, qubits, "is a channel, so its probabilities cannot be symbols")
-            if len(qubits) <= limits.MAX_CHANNEL_QUBITS and cirq.has_kraus(operation):
+            if len(qubits) > limits.MAX_CHANNEL_QUBITS and (mixture := _pauli_mixture(gate)):
+                emitter.fault(name, qubits, mixture.items())
+            elif len(qubits) <= limits.MAX_MATRIX_QUBITS and cirq.has_kraus(operation):
                 apply_kraus(emitter, name, cirq.kraus(operation), qubits[::-1])
             else:
                 yield self._decomposed(operation, written, qubits)
@@ -152,7 +159,7 @@ class _Walker:
     def _condition(self, condition: Any) -> Bit:
         emitter = self.emitter
         if isinstance(condition, cirq.SympyCondition):
-            return logic.any_of(emitter, self._value(condition.expr))
+            return self._truth(condition.expr)
         if isinstance(condition, cirq.KeyCondition):
             return logic.any_of(emitter, self._recorded(condition.key, condition.index))
         if type(condition).__name__ != "BitMaskKeyCondition":
@@ -164,28 +171,56 @@ class _Walker:
             emitter, "==" if condition.equal_target else "!=", bits, logic.bits_of(condition.target_value)
         )
 
-    def _value(self, node: Any) -> list[Bit]:
+    def _truth(self, node: Any) -> Bit:
+        return integers.compared(self.emitter, "!=", self._value(node), Integer.known(0))
+
+    def _value(self, node: Any) -> Integer:
         emitter = self.emitter
         if isinstance(node, sympy.Symbol):
-            return self._recorded(node.name)
-        if isinstance(node, sympy.Indexed) and node.indices[0].is_Integer:
+            return Integer.of(self._recorded(node.name))
+        if isinstance(node, sympy.Indexed):
             bits = self._recorded(node.base.name)[::-1]
-            if -len(bits) <= node.indices[0] < len(bits):
-                return [bits[int(node.indices[0])]]
-        elif node.is_Integer and node >= 0:
-            return logic.bits_of(int(node))
-        elif node.is_Relational:
-            return [logic.compare(emitter, node.rel_op, self._value(node.lhs), self._value(node.rhs))]
+            if node.indices[0].is_Integer and -len(bits) <= node.indices[0] < len(bits):
+                return Integer.of([bits[int(node.indices[0])]])
+        elif node.is_Integer or node in (sympy.true, sympy.false):
+            return Integer.known(int(node) if node.is_Integer else int(bool(node)))
         elif isinstance(node, sympy.And | sympy.Or | sympy.Xor | sympy.Not):
-            bits = [logic.any_of(emitter, self._value(operand)) for operand in node.args]
+            bits = list(map(self._truth, node.args))
             combine = {sympy.And: logic.all_of, sympy.Or: logic.any_of}.get(type(node), logic.parity)
-            return [combine(emitter, [*bits, True] if isinstance(node, sympy.Not) else bits)]
-        raise InputError(f"the condition {node} is not a comparison or a Boolean function of keys")
+            return Integer.of([combine(emitter, [*bits, True] if isinstance(node, sympy.Not) else bits)])
+        elif isinstance(node, sympy.floor):
+            return integers.divided(emitter, *map(self._value, sympy.fraction(sympy.together(node.args[0]))))[0]
+        elif isinstance(node, sympy.Abs):
+            return self._extreme(">", self._value(node.args[0]), self._value(-node.args[0]))
+        elif isinstance(node, sympy.Max | sympy.Min):
+            extreme = functools.partial(self._extreme, ">" if isinstance(node, sympy.Max) else "<")
+            return functools.reduce(extreme, map(self._value, node.args))
+        elif symbol := node.rel_op if node.is_Relational else _OPERATORS.get(type(node)):
+            return functools.reduce(functools.partial(integers.applied, emitter, symbol), map(self._value, node.args))
+        raise InputError(f"the condition holds {node}, which is not arithmetic on whole numbers and keys")
+
+    def _extreme(self, symbol: str, first: Integer, second: Integer) -> Integer:
+        return integers.chosen(self.emitter, integers.compared(self.emitter, symbol, first, second), first, second)
+
+
+def _pauli_mixture(gate: Any) -> dict[str, float]:
+    """The probability of each Pauli string, of the channels that give them with no matrix. Empty for others."""
+    if isinstance(gate, cirq.AsymmetricDepolarizingChannel):
+        return gate.error_probabilities
+    if isinstance(gate, cirq.DepolarizingChannel):
+        limits.check_gates(4**gate.n_qubits)
+        return dict.fromkeys(pauli_strings(gate.n_qubits)[1:], gate.p / (4**gate.n_qubits - 1))
+    if isinstance(gate, cirq.RandomGateChannel) and isinstance(gate.sub_gate, cirq.BaseDensePauliString):
+        return {"".join("IXYZ"[letter] for letter in gate.sub_gate.pauli_mask): float(gate.probability)}
+    return {}
 
 
 def _unrolled(operation: Any) -> Iterable[Any]:
     if operation.repeat_until is not None:
-        raise InputError(f"'repeat_until' {UNBOUNDED}")
+        raise InputError(
+            f"'repeat_until' {UNBOUNDED} Write out enough rounds, and give the gates of each later one the classical "
+            "control that the last has failed."
+        )
     limits.check_gates(_size(operation))
     return operation.mapped_circuit().all_operations()
 

@@ -34,12 +34,18 @@ def _pauli_basis(qubits: int) -> Matrix:
 
 def apply_kraus(emitter: Emitter, name: str, operators: Any, qubits: Sequence[int]) -> None:
     """The channel with these Kraus operators, in whose index `qubits[0]` is the lowest bit."""
-    limits.check_channel(name, len(qubits))
+    limits.check_matrix(name, len(qubits))
     kraus, size = np.asarray(operators, complex), 1 << len(qubits)
     if kraus.shape[1:] != (size, size) or not qubits:
         raise emitter.refusal(name, qubits, f"needs matrices of {size} by {size}")
-    if not np.allclose(np.einsum("kji,kjl->il", kraus.conj(), kraus), np.eye(size), rtol=0, atol=_TRACE_TOLERANCE):
+    stacked = kraus.reshape(-1, size)
+    if not np.allclose(stacked.conj().T @ stacked, np.eye(size), rtol=0, atol=_TRACE_TOLERANCE):
         raise emitter.refusal(name, qubits, "is a channel that does not preserve the trace")
+    if len(qubits) > limits.MAX_CHANNEL_QUBITS and all(strings := list(map(_as_pauli_string, kraus))):
+        shares = (abs(kraus[:, :, 0]) ** 2).sum(axis=1)
+        emitter.fault(name, qubits, zip(strings, (shares / shares.sum()).tolist(), strict=True))
+        return
+    limits.check_channel(name, len(qubits))
     components = np.einsum("pji,kij->kp", _pauli_basis(len(qubits)), kraus) / size
     process = components.T @ components.conj()
     if abs(process - np.diag(process.diagonal())).max() < _ROUNDING:
@@ -49,6 +55,18 @@ def apply_kraus(emitter: Emitter, name: str, operators: Any, qubits: Sequence[in
     emitter.use(name, qubits)
     if len(qubits) > 1 or not _apply_as_damping(emitter, name, kraus, qubits[0]):
         _dilate(emitter, name, kraus, qubits)
+
+
+def _as_pauli_string(matrix: Matrix) -> str:
+    """The Pauli string that the matrix is a multiple of, the first letter on the lowest bit, or "" if there is none."""
+    index, bits = np.arange(len(matrix)), range(len(matrix).bit_length() - 1)
+    x = int(abs(matrix[:, 0]).argmax())
+    entries = matrix[index ^ x, index]
+    z = sum(int((entries[1 << bit] * entries[0].conj()).real < 0) << bit for bit in bits)
+    expected = np.zeros_like(matrix)
+    expected[index ^ x, index] = np.where(np.bitwise_count(index & z) & 1, -entries[0], entries[0])
+    is_pauli = abs(matrix - expected).max() < 4 * _ROUNDING
+    return "".join("IXZY"[(x >> bit & 1) + 2 * (z >> bit & 1)] for bit in bits) * bool(is_pauli)
 
 
 def _apply_as_damping(emitter: Emitter, name: str, kraus: Matrix, qubit: int) -> bool:

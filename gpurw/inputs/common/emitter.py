@@ -1,8 +1,7 @@
 """Collects a whole circuit. Measurements, resets and conditions become gates on fresh wires, the environment."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, TypeAlias
 
 from gpurw.diagram.circuit import FAULT, SWAP, Circuit, Fault, Outcome, Parity
@@ -11,7 +10,6 @@ from gpurw.inputs.common import limits
 from gpurw.inputs.common.unitary import UnitaryEmitter
 
 OPAQUE = "is opaque: it has neither a definition nor a matrix. Give it a definition."
-UNBOUNDED = "is a loop with no bound, which has no circuit of fixed size. Use a 'for' loop with a condition inside."
 PROBABILITY_SLACK = 1e-7
 """By which probabilities that should add up to 1 may pass it, as in Stim."""
 _FIRST_FRESH = -(1 << 40)
@@ -39,6 +37,7 @@ class Emitter(UnitaryEmitter):
         self.observables: list[Parity] = []
         self._bits: dict[int, Bit] = {}
         self._measured: dict[int, list[int]] = {}  # each qubit whose measurement is not yet copied, with its bits
+        self._overwritten: list[dict[int, Bit]] = []  # for each open condition, what bits held before it
         self._used: set[int] = set()
         self._reset_first: set[int] = set()
         self._environment = 0
@@ -116,14 +115,8 @@ class Emitter(UnitaryEmitter):
         return self._bits.get(index, False)
 
     def assign(self, index: int, value: Bit) -> None:
-        """Under a condition, the bit keeps its old value where that fails."""
-        if self.controls:
-            old, wire = self.bit(index), self.fresh("an assignment")
-            with self.uncontrolled():
-                self.add_bit(old, wire)
-            self.add_bit(old, wire)
-            self.add_bit(value, wire)
-            value = Literal(wire)
+        if self._overwritten and index not in self._overwritten[-1]:
+            self._overwritten[-1][index] = self.bit(index)
         self._bits[index] = value
 
     def add_bit(self, bit: Bit, wire: int) -> None:
@@ -133,14 +126,19 @@ class Emitter(UnitaryEmitter):
         elif bit:
             self.controlled_flip((), wire)
 
-    @contextmanager
-    def when(self, condition: Literal) -> Iterator[None]:
-        """Inside, everything happens only where the condition holds."""
-        wire = self.fresh("a condition")  # A copy, since what is inside may read the condition too.
-        with self.uncontrolled():
-            self.add_bit(condition, wire)
-        with self.controlled((wire,)):
-            yield
+    def open_condition(self, condition: Literal) -> None:
+        """From here on, gates act only where the condition and all earlier open ones hold."""
+        wire = self.fresh("a condition")
+        self.add_bit(condition, wire)
+        self.controls = (wire,)
+        self._overwritten.append({})
+
+    def close_condition(self, outer_controls: tuple[int, ...]) -> dict[int, Bit]:
+        """Undo the assignments that were made under the last condition, and return them."""
+        before, self.controls = self._overwritten.pop(), outer_controls
+        assigned = {index: self._bits[index] for index in before}
+        self._bits |= before
+        return assigned
 
     def note_noise(self, name: str, qubits: Sequence[int]) -> None:
         self._note(name, qubits, "is noise")

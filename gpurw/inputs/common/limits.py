@@ -7,6 +7,7 @@ MAX_GATES = 10_000_000
 MAX_FILE_BYTES = 1 << 30
 MAX_MATRIX_QUBITS = 9
 MAX_CHANNEL_QUBITS = 4
+MAX_WHILE_ROUNDS = 1000
 MAX_OPERATORS = 2000
 """In a statement of an OpenQASM 2 gate definition. Qiskit evaluates those recursively, and a long chain crashes it."""
 
@@ -30,7 +31,9 @@ def check_matrix(name: str, qubits: int) -> None:
 
 def check_channel(name: str, qubits: int) -> None:
     if qubits > MAX_CHANNEL_QUBITS:
-        raise InputError(f"'{name}' is a channel on {qubits} qubits, past the limit of {MAX_CHANNEL_QUBITS}")
+        raise InputError(
+            f"'{name}' is a channel on {qubits} qubits and no mixture of Paulis, past the limit of {MAX_CHANNEL_QUBITS}"
+        )
 
 
 def check_operators(statement: str) -> None:

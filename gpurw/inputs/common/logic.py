@@ -3,11 +3,10 @@
 A number is a list of bits, the least significant first.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import zip_longest
 
 from gpurw.inputs.common.emitter import Bit, Emitter, Literal
-from gpurw.inputs.common.nesting import Work
 
 
 def negation(bit: Bit) -> Bit:
@@ -73,10 +72,8 @@ def compare(emitter: Emitter, symbol: str, left: Sequence[Bit], right: Sequence[
     return result
 
 
-def branch(emitter: Emitter, condition: Bit, body: Work) -> Iterator[Work]:
-    """Run `body`, a generator that has not started, where the condition holds."""
-    if isinstance(condition, Literal):
-        with emitter.when(condition):
-            yield body
-    elif condition:
-        yield body
+def choice(emitter: Emitter, condition: Bit, if_true: Bit, if_false: Bit) -> Bit:
+    if isinstance(if_true, bool) and if_true != if_false:  # One AND, and no parity.
+        either = any_of if if_true else all_of
+        return either(emitter, [condition if if_true else negation(condition), if_false])
+    return parity(emitter, [if_false, all_of(emitter, [condition, parity(emitter, [if_true, if_false])])])

@@ -23,7 +23,7 @@ from gpurw.inputs.common.nesting import Work
 from gpurw.inputs.openqasm.braket import BRAKET_GATES
 from gpurw.inputs.openqasm.statements import Parser
 from gpurw.inputs.openqasm.values import Register, Scope, Values
-from gpurw.inputs.qiskit.noise_models import NoiseModel, apply_error
+from gpurw.inputs.qiskit.noise_models import NoiseModel, name_under
 
 _ALIASES = {"U": "u", "CX": "cx", "phase": "p", "cphase": "cp"}
 _SPECIFIED_PHASES: dict[str, Callable[..., Angle]] = {
@@ -58,7 +58,8 @@ class GateCalls(Values):
         super().__init__(emitter)
         self._follows_specification, self._noise = follows_specification, noise
         self._definitions: dict[str, _Definition | str] = {}
-        self._phase_seen = self._modifiers_open = self.gates_open = 0
+        self._phase_seen = self.gates_open = 0
+        self._whole_gates_open = False
 
     @abstractmethod
     def run_body(self, statements: Sequence[Any], names: dict[str, Any]) -> Work:
@@ -167,14 +168,15 @@ class GateCalls(Values):
     def _with_noise(
         self, name: str, gate: Any, modifiers: list[tuple[str, Any]], angles: list[Angle], qubits: tuple[int, ...]
     ) -> Work:
-        """A gate that has an error of its own, or a modifier, gets none inside its definition."""
-        plain = self._noise and not modifiers and not self._modifiers_open
-        error = self._noise.error_of(_ALIASES.get(name, name), qubits) if self._noise and plain else None
-        self._modifiers_open += bool(modifiers) or error is not None
-        yield self._modified(name, modifiers, qubits, lambda on: self._apply(name, gate, angles, on))
-        self._modifiers_open -= bool(modifiers) or error is not None
-        if self._noise and error is not None:
-            apply_error(self.emitter, name, error, qubits)
+        """A gate that runs whole, as every modified one does, gets no noise inside its definition."""
+        work = self._modified(name, modifiers, qubits, lambda on: self._apply(name, gate, angles, on))
+        if self._noise is None or self._whole_gates_open:
+            yield work
+            return
+        with self._noise.around(self.emitter, name_under(_ALIASES.get(name, name), modifiers), qubits) as is_whole:
+            self._whole_gates_open = is_whole or bool(modifiers)
+            yield work
+            self._whole_gates_open = False
 
     def _modified(
         self, name: str, modifiers: list[tuple[str, Any]], qubits: tuple[int, ...], apply: Callable[..., Work]

@@ -1,5 +1,6 @@
 """The values of OpenQASM 3 expressions: numbers, free angles, measured bits, and lists of qubits or bits."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections import ChainMap
@@ -11,8 +12,9 @@ from openqasm3 import ast
 
 from gpurw.diagram.angles import FUNCTIONS, Angle, FreeAngle, apply
 from gpurw.errors import InputError
-from gpurw.inputs.common import limits, logic
+from gpurw.inputs.common import flow, integers, limits, logic
 from gpurw.inputs.common.emitter import Bit, Emitter, Literal
+from gpurw.inputs.common.integers import Integer
 from gpurw.inputs.openqasm import arithmetic
 
 CONSTANTS = {"pi": math.pi, "π": math.pi, "tau": math.tau, "τ": math.tau, "euler": math.e, "ℇ": math.e}
@@ -33,13 +35,14 @@ class Bits(NamedTuple):
     bits: list[Bit]
 
 
-@dataclass
-class Variable:
-    """`controls` are the conditions under which it was declared. Under any others, it cannot be assigned."""
+@dataclass(eq=False)
+class Variable(flow.Variable):
+    type: Any = None
 
-    type: Any
-    value: Any
-    controls: tuple[int, ...]
+
+def stored(value: Any) -> Any:
+    """What a `Variable` keeps for a value."""
+    return _integer(value) if isinstance(value, int | Bits) else value
 
 
 class Timing:
@@ -88,9 +91,16 @@ class Values(ABC):
         value = look_up(name, scope)
         if isinstance(value, Register) and not value.is_quantum:
             return Bits([self.emitter.bit(index) for index in value.members])
-        if isinstance(value, Variable) and (value := value.value) is None:
+        return self.read(name, value, scope) if isinstance(value, Variable) else value
+
+    def read(self, name: str, variable: Variable, scope: Scope) -> Any:
+        if variable.value is None:
             raise InputError(f"'{name}' is read before it has a value")
-        return value
+        if variable.value is flow.UNSETTLED:
+            raise InputError(f"'{name}' depends on a measurement, which only bits and integers can")
+        return (
+            self.cast(variable.type, variable.value, scope) if isinstance(variable.value, Integer) else variable.value
+        )
 
     def _bits_at(self, node: Any, scope: Scope) -> Bits:
         inner = node.collection if isinstance(node, ast.IndexExpression) else node.name
@@ -107,7 +117,7 @@ class Values(ABC):
         if symbol == "!":
             return Bits([logic.negation(self.truth(value))])
         if symbol == "-":
-            return arithmetic.negative(_known(value))
+            return integers.negated(_integer(value)) if _is_measured(value) else arithmetic.negative(_known(value))
         if not isinstance(value, Bits):
             raise InputError("'~' takes bits")
         return Bits(list(map(logic.negation, value.bits)))
@@ -118,19 +128,36 @@ class Values(ABC):
         if isinstance(left, Bits) and symbol in ("<<", ">>") and isinstance(shift := _known(right), int) and shift >= 0:
             width, zeros = len(left.bits), list[Bit]([False] * min(shift, len(left.bits)))
             return Bits((zeros + left.bits)[:width] if symbol == "<<" else (left.bits + zeros)[len(zeros) :])
-        if isinstance(left, Bits) or isinstance(right, Bits):
-            if symbol in ("&", "|", "^"):
-                return Bits(logic.bitwise(self.emitter, symbol, _unsigned(left), _unsigned(right)))
-            if symbol in arithmetic.COMPARISONS and any(isinstance(_known(side), Bits) for side in (left, right)):
-                return Bits([logic.compare(self.emitter, symbol, _unsigned(left), _unsigned(right))])
+        if symbol in ("&", "|", "^") and Bits in (kinds := {type(left), type(right)}) and Integer not in kinds:
+            return Bits(logic.bitwise(self.emitter, symbol, _unsigned(left), _unsigned(right)))
+        if _is_measured(left) or _is_measured(right):
+            return self._on_measured(symbol, left, right, whole=whole)
         return arithmetic.binary(symbol, _known(left), _known(right), whole=whole)
+
+    def _on_measured(self, symbol: str, left: Any, right: Any, *, whole: bool) -> Bits | Integer:
+        emitter, first, second = self.emitter, _integer(left), _integer(right)
+        if symbol in arithmetic.COMPARISONS:
+            return Bits([integers.compared(emitter, symbol, first, second)])
+        if symbol in ("<<", ">>") and isinstance(left, Bits):
+            width = len(left.bits)
+            return Bits(integers.wrapped(emitter, integers.shifted(emitter, symbol, first, second, width), width))
+        if symbol != "/":
+            return integers.applied(emitter, symbol, first, second)
+        if not whole:
+            raise InputError("a measured value can be divided only where an integer is meant")
+        quotient, rest = integers.divided(emitter, first, second)  # That rounds down, and OpenQASM towards zero.
+        is_too_low = logic.all_of(emitter, [integers.compared(emitter, "<", first, Integer.known(0)), self.truth(rest)])
+        return integers.added(emitter, quotient, Integer.of([is_too_low]))
 
     def _call(self, name: str, arguments: list[Any], scope: Scope) -> Any:
         if name in scope and callable(subroutine := scope[name]):
             return subroutine(arguments, scope)
         if name in ("pow", "mod") and len(arguments) == 2:
-            left, right = (_known(self.of(argument, scope)) for argument in arguments)
-            return arithmetic.binary("**" if name == "pow" else "%", left, right, whole=False)
+            left, right = (self.of(argument, scope) for argument in arguments)
+            return self.binary("**" if name == "pow" else "%", left, right, whole=False)
+        if name == "popcount" and len(arguments) == 1:
+            ones = [Integer.of([bit]) for bit in _unsigned(_known(self.of(arguments[0], scope)))]
+            return _known(functools.reduce(functools.partial(integers.added, self.emitter), ones, Integer.known(0)))
         if FUNCTIONS.get(name) == len(arguments) == 1:
             return apply(name, self.angle(arguments[0], scope))
         if name in ("floor", "ceiling") and len(arguments) == 1:
@@ -142,6 +169,8 @@ class Values(ABC):
     def truth(self, value: Any) -> Bit:
         if isinstance(value, Bits):
             return logic.any_of(self.emitter, value.bits)
+        if isinstance(value, Integer):
+            return integers.compared(self.emitter, "!=", value, Integer.known(0))
         return arithmetic.binary("!=", value, 0, whole=True)
 
     def typed(self, kind: Any, node: Any, scope: Scope) -> Any:
@@ -161,11 +190,14 @@ class Values(ABC):
             return arithmetic.wrapped(arithmetic.real(value), size)
         if isinstance(kind, ast.BoolType) or (isinstance(kind, ast.BitType) and size is None):
             return Bits([self.truth(value)])
-        if isinstance(kind, ast.BitType) or isinstance(_known(value), Bits):
-            bits = _unsigned(value)
-            if isinstance(kind, ast.IntType) and size is not None and len(bits) >= size:
-                raise InputError(f"measured bits as int[{size}] could be negative, which is not supported; use uint")
-            return Bits((bits + [False] * (size or 0))[:size])
+        if isinstance(kind, ast.IntType) and _is_measured(value):
+            return integers.signed(self.emitter, _integer(value), size) if size else _integer(value)
+        if isinstance(value, Integer) and (isinstance(kind, ast.BitType) or not value.is_known):
+            if size is None and value.least < 0:
+                raise InputError("a measured value could be negative, so its uint needs a size")
+            return Bits(integers.wrapped(self.emitter, value, value.most.bit_length() if size is None else size))
+        if isinstance(kind, ast.BitType) or _is_measured(value):
+            return Bits((_unsigned(value) + [False] * (size or 0))[:size])
         return arithmetic.to_integer(_known(value), size, signed=isinstance(kind, ast.IntType))
 
     def size(self, kind: Any, scope: Scope) -> int | None:
@@ -255,10 +287,24 @@ class Values(ABC):
 
 
 def _known(value: Any) -> Any:
-    """Bits none of which is measured, as their number. Anything else as it is."""
+    """Bits none of which is measured, or a known `Integer`, as an int. Anything else as it is."""
+    if isinstance(value, Integer) and value.is_known:
+        return value.least
     if isinstance(value, Bits) and not any(isinstance(bit, Literal) for bit in value.bits):
         return sum(1 << i for i, bit in enumerate(value.bits) if bit)
     return value
+
+
+def _is_measured(value: Any) -> bool:
+    return isinstance(_known(value), Bits | Integer)
+
+
+def _integer(value: Any) -> Integer:
+    if isinstance(value, Bits):
+        return Integer.of(value.bits)
+    if not isinstance(value, int | Integer):
+        raise InputError("a measured value goes only with bits and integers")
+    return Integer.known(int(value)) if isinstance(value, int) else value
 
 
 def _unsigned(value: Any) -> list[Bit]:

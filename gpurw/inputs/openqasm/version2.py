@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 from qiskit import qasm2
@@ -47,7 +48,8 @@ def from_qasm2(text: str, name: str, folder: Path | None, noise: NoiseModel | No
     if "qelib1.inc" in text:
         own -= {gate.name for gate in qasm2.LEGACY_CUSTOM_INSTRUCTIONS if not gate.builtin}
     extras = [gate for gate in qasm2.LEGACY_CUSTOM_INSTRUCTIONS if gate.name not in {*own, "delay"}]
-    extras += [qasm2.CustomInstruction(delay, 1, 1, lambda _: Delay(0)) for delay in set(_DELAY.findall(text))]
+    wait = partial(_delay, is_timed=noise is not None)
+    extras += [qasm2.CustomInstruction(delay, 1, 1, wait) for delay in set(_DELAY.findall(text))]
     if "gphase" not in own and "gphase" in text:
         # PennyLane's, which is e^(-i angle) and may name any number of qubits.
         text = _PHASE_OPERANDS.sub(lambda match: match[1] + "\n" * match[2].count("\n"), text)
@@ -64,6 +66,11 @@ def from_qasm2(text: str, name: str, folder: Path | None, noise: NoiseModel | No
     if not parsed.num_qubits:
         raise InputError(f"{name}: the circuit declares no qubits; it needs a line such as 'qreg q[2];'")
     return from_qiskit(parsed, noise, scan.locate, counted=True)
+
+
+def _delay(duration: float, *, is_timed: bool) -> Delay:
+    """As in Qiskit, the duration is in the device's `dt`. Only a noise model reads it."""
+    return Delay(duration if is_timed else 0)
 
 
 def _with_quantinuums_gates(text: str) -> str:

@@ -7,6 +7,7 @@ and expands modifiers before any limit can be checked.
 import re
 from collections import ChainMap
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,16 +16,16 @@ from openqasm3 import ast
 from gpurw.diagram.angles import FreeAngle
 from gpurw.diagram.circuit import Circuit, ParameterNames
 from gpurw.errors import InputError
-from gpurw.inputs.common import limits, logic
-from gpurw.inputs.common.emitter import UNBOUNDED, Bit, Emitter
+from gpurw.inputs.common import flow, limits, logic
+from gpurw.inputs.common.emitter import Bit, Emitter
 from gpurw.inputs.common.nesting import Work, run_nested
 from gpurw.inputs.common.text import with_includes
 from gpurw.inputs.openqasm import braket
 from gpurw.inputs.openqasm.calls import GateCalls, kind_of
 from gpurw.inputs.openqasm.statements import Parser
 from gpurw.inputs.openqasm.tokens import END
-from gpurw.inputs.openqasm.values import CONSTANTS, Bits, Register, Scope, Timing, Variable, look_up
-from gpurw.inputs.qiskit.noise_models import NoiseModel, apply_error
+from gpurw.inputs.openqasm.values import CONSTANTS, Bits, Register, Scope, Timing, Variable, look_up, stored
+from gpurw.inputs.qiskit.noise_models import NoiseModel
 
 _HARMLESS_PRAGMAS = re.compile(r"braket\s+(result|verbatim)\b|ibm\.user\b")
 _HARMLESS_ANNOTATIONS = "bind", "noswap", "reversible"
@@ -37,7 +38,7 @@ def from_qasm3(text: str, name: str, folder: Path | None, noise: NoiseModel | No
     try:
         statements = at.program()  # type: ignore[union-attr]
         at = reader = _Reader(name, statements, follows_specification=not braket.is_brakets(text), noise=noise)
-        run_nested(reader.block(statements, reader.globals))
+        reader.program(statements)
     except RecursionError:
         raise InputError(f"{name}:{at.line}: an expression, a block or a call is nested too deeply") from None
     except (InputError, ArithmeticError, ValueError) as error:
@@ -56,6 +57,14 @@ class _Subroutine(NamedTuple):
         return self.run(self.node, arguments, scope)
 
 
+class _Call(NamedTuple):
+    """A subroutine that is running, or the program itself."""
+
+    end: flow.Variable  # the flag that `return` or `end` sets
+    result: Variable
+    outer_loops: int
+
+
 class _Reader(GateCalls):
     def __init__(
         self, name: str, statements: list[Any], *, follows_specification: bool, noise: NoiseModel | None
@@ -69,10 +78,18 @@ class _Reader(GateCalls):
         self.parameters = _ordered_by_name(tuple(declaration.identifier.name for declaration in inputs))
         self._declared_qubits = False
         self._visible: dict[str, Any] = dict(CONSTANTS)  # what gates and subroutines see of the global names
-        self._jump: Any = None  # the break, continue, return or end under way
-        self._jump_controls: list[tuple[int, ...]] = [()]  # the conditions on each loop and call that is open
-        self._result_type: list[Any] = []
-        self._result: Any = None
+        self._flow, self._calls = flow.Flow(emitter), list[_Call]()
+
+    def program(self, statements: Sequence[Any]) -> None:
+        self._call_with(statements, self.globals, None)
+
+    def _call_with(self, statements: Sequence[Any], scope: Scope, result_type: Any) -> Variable:
+        with self._flow.jump_target() as end:
+            self._calls.append(_Call(end, Variable(None, result_type), len(self._flow.loops)))
+            run_nested(self.block(statements, scope))
+            if result_type and self._flow.goes_on():
+                raise InputError("a subroutine can end without the value that it declares")
+        return self._calls.pop().result
 
     def _qubit_name(self, qubit: int) -> str:
         for name, value in self.globals.items():
@@ -92,6 +109,8 @@ class _Reader(GateCalls):
 
     def block(self, statements: Sequence[Any], scope: Scope, *, in_gate: bool = False) -> Work:
         for statement in statements:
+            if not self._flow.goes_on():
+                return
             if not in_gate:
                 self.line = statement.line
             for annotation in statement.annotations:
@@ -110,11 +129,11 @@ class _Reader(GateCalls):
                     yield self.block(body, scope.new_child(), in_gate=in_gate)
                 case ast.BranchingStatement() | ast.SwitchStatement():
                     for condition, body in self._branches(statement, scope):
-                        yield logic.branch(self.emitter, condition, self.block(body, scope.new_child()))
+                        yield self._flow.branch(condition, self.block(body, scope.new_child()))
+                case ast.WhileLoop():
+                    yield self._while(statement, scope)
                 case _:
                     self._statement(statement, scope)
-            if self._jump:
-                return
 
     def _loop(self, loop: ast.ForInLoop, scope: Scope, in_gate: bool) -> Work:
         limits.check_gates(self.least_size([loop], scope))
@@ -123,16 +142,19 @@ class _Reader(GateCalls):
             values = [self.typed(loop.type, value, scope) for value in values.values]
         else:
             values = self.integers(values, scope)
-        self._jump_controls.append(self.emitter.controls)
-        for value in values:
-            self.emitter.count()
-            yield self.block(loop.block, scope.new_child({loop.identifier.name: value}), in_gate=in_gate)
-            jump = self._jump
-            if isinstance(jump, ast.BreakStatement | ast.ContinueStatement):
-                self._jump = None
-            if jump and not isinstance(jump, ast.ContinueStatement):
-                break
-        self._jump_controls.pop()
+        yield self._flow.for_each(
+            values,
+            lambda value: self.block(loop.block, scope.new_child({loop.identifier.name: value}), in_gate=in_gate),
+        )
+
+    def _while(self, loop: ast.WhileLoop, scope: Scope) -> Work:
+        def holds() -> Bit:
+            self.line = loop.line  # type: ignore[attr-defined]
+            return self.truth(self.of(loop.while_condition, scope, whole=True))
+
+        remedy = "Use a 'for' loop with enough rounds, and 'if (...) break;' inside."
+        refusal = InputError(f"'while' {flow.UNBOUNDED} {remedy}")
+        return self._flow.repeat_while(holds, lambda: self.block(loop.block, scope.new_child()), refusal)
 
     def _branches(self, statement: Any, scope: Scope) -> list[tuple[Bit, list[Any]]]:
         """Each block with its condition, all worked out before any block runs."""
@@ -160,9 +182,8 @@ class _Reader(GateCalls):
             case ast.QuantumReset():
                 for qubit in self.qubits(statement.qubits, scope).members:
                     self.emitter.count()
-                    self.emitter.reset(qubit)
-                    if self._noise and (error := self._noise.error_of("reset", (qubit,))) is not None:
-                        apply_error(self.emitter, "reset", error, (qubit,))
+                    with self._noise.around(self.emitter, "reset", (qubit,)) if self._noise else nullcontext():
+                        self.emitter.reset(qubit)
             case ast.DelayInstruction() if self._noise:
                 raise InputError("with a noise model, a circuit that has delays must come as a Qiskit object")
             case ast.QuantumBarrier() | ast.DelayInstruction() | ast.Include(filename="stdgates.inc"):
@@ -174,10 +195,8 @@ class _Reader(GateCalls):
                 self._assign(statement, scope)
             case ast.ExpressionStatement(expression=ast.FunctionCall()):
                 self.of(statement.expression, scope)
-            case ast.WhileLoop():
-                raise InputError(f"'while' {UNBOUNDED}")
             case _ if isinstance(statement, _JUMPS):
-                self._start_jump(statement, scope)
+                self._jump(statement, scope)
             case _:
                 self._declaration(statement, scope)
 
@@ -188,21 +207,20 @@ class _Reader(GateCalls):
             parser.fail()
         return [qubit for operand in operands for qubit in self.qubits(operand, scope).members]
 
-    def _start_jump(self, statement: Any, scope: Scope) -> None:
-        returns, ends = isinstance(statement, ast.ReturnStatement), isinstance(statement, ast.EndStatement)
-        if (returns and not self._result_type) or (ends and self._result_type):
+    def _jump(self, statement: Any, scope: Scope) -> None:
+        call, returns = self._calls[-1], isinstance(statement, ast.ReturnStatement)
+        if isinstance(statement, ast.BreakStatement | ast.ContinueStatement):
+            if len(self._flow.loops) == call.outer_loops:
+                raise InputError(f"{kind_of(statement)} cannot be outside a loop")
+            self._flow.jump(self._flow.loops[-1][isinstance(statement, ast.ContinueStatement)])
+            return
+        if returns == (len(self._calls) == 1):
             raise InputError(f"{kind_of(statement)} cannot be {'outside' if returns else 'inside'} a subroutine")
-        depth = 0 if ends else self._result_type[-1][1] if returns else len(self._jump_controls) - 1
-        if not returns and not ends and depth == (self._result_type[-1][1] if self._result_type else 0):
-            raise InputError(f"{kind_of(statement)} cannot be outside a loop")
-        if self.emitter.controls != self._jump_controls[depth]:
-            raise InputError(f"{kind_of(statement)} that depends on a measurement is not supported")
-        if returns:
-            kind = self._result_type[-1][0]
-            if (kind is None) != (statement.expression is None):
-                raise InputError("'return' must give a value exactly when its subroutine declares one")
-            self._result = kind and self.typed(kind, statement.expression, scope)
-        self._jump = statement
+        if returns and (call.result.type is None) != (statement.expression is None):
+            raise InputError("'return' must give a value exactly when its subroutine declares one")
+        if call.result.type:
+            self._flow.set(call.result, stored(self.typed(call.result.type, statement.expression, scope)))
+        self._flow.jump(call.end)
 
     def _declaration(self, statement: Any, scope: Scope) -> None:
         is_global = scope is self.globals
@@ -246,7 +264,7 @@ class _Reader(GateCalls):
         if not isinstance(kind, ast.BitType | ast.BoolType):
             is_timing = isinstance(kind, ast.DurationType | ast.StretchType)
             value = Timing() if is_timing else start and self.typed(kind, start, scope)
-            self._declare(name.name, Variable(kind, value, self.emitter.controls), scope)
+            self._declare(name.name, Variable(stored(value), kind), scope)
             return
         is_output = isinstance(kind, ast.BitType) and scope is self.globals
         register = self._new_register(False, getattr(kind, "size", None), scope, is_output=is_output)
@@ -281,9 +299,7 @@ class _Reader(GateCalls):
         if symbol:
             source = ast.BinaryExpression(ast.BinaryOperator[symbol], target, source)
         if isinstance(target, ast.Identifier) and isinstance(variable := look_up(target.name, scope), Variable):
-            if variable.controls != self.emitter.controls:
-                raise InputError(f"'{target.name}' is assigned under a measured condition, which only bits can be")
-            variable.value = self.typed(variable.type, source, scope)
+            self._flow.set(variable, stored(self.typed(variable.type, source, scope)))
             return
         if isinstance(target, ast.Identifier) and not isinstance(variable, Register):
             raise InputError(f"'{target.name}' is a constant, and cannot be assigned")
@@ -324,14 +340,8 @@ class _Reader(GateCalls):
         self.emitter.count()
         for declared, given in zip(node.arguments, arguments, strict=True):
             self._pass(name, declared, given, scope, inner)
-        self._jump_controls.append(self.emitter.controls)
-        self._result_type.append((node.return_type, len(self._jump_controls) - 1))
-        run_nested(self.block(node.body, inner))
-        if node.return_type and not self._jump:
-            raise InputError(f"'{name}' ends without the value that it declares")
-        result, self._result, self._jump, self.line = self._result, None, None, line
-        del self._jump_controls[-1], self._result_type[-1]
-        return result
+        result, self.line = self._call_with(node.body, inner, node.return_type), line
+        return self.read(name, result, inner) if node.return_type else None
 
     def _pass(self, name: str, declared: Any, given: Any, outer: Scope, inner: Scope) -> None:
         """Qubits go by reference, and everything else by value."""
@@ -343,7 +353,7 @@ class _Reader(GateCalls):
             value = self._new_register(False, getattr(declared.type, "size", None), inner, is_output=False)
             self._write(value, self.typed(declared.type, given, outer))
         else:
-            value = Variable(declared.type, self.typed(declared.type, given, outer), self.emitter.controls)
+            value = Variable(stored(self.typed(declared.type, given, outer)), declared.type)
         self._declare(declared.name.name, value, inner)
 
 

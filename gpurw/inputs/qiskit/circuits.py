@@ -7,19 +7,20 @@ from typing import Any, TypeAlias
 import numpy as np
 from qiskit import circuit as qc
 from qiskit.circuit import library
+from qiskit.circuit.classical import expr
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import SparseObservable, SparsePauliOp
 
 from gpurw.diagram.circuit import Circuit
 from gpurw.errors import InputError
 from gpurw.inputs.common import limits, matrices
-from gpurw.inputs.common.emitter import OPAQUE, UNBOUNDED, Emitter
+from gpurw.inputs.common.emitter import OPAQUE, Emitter
+from gpurw.inputs.common.flow import UNBOUNDED, Flow, Variable
 from gpurw.inputs.common.gates import GATES, apply_gate
-from gpurw.inputs.common.logic import branch
 from gpurw.inputs.common.nesting import Work, run_nested
 from gpurw.inputs.qiskit.angles import AngleReader
 from gpurw.inputs.qiskit.conditions import Conditions
-from gpurw.inputs.qiskit.noise_models import NoiseModel, apply_channel, apply_error, is_channel
+from gpurw.inputs.qiskit.noise_models import NoiseModel, apply_channel, is_channel, label_of
 
 Wires: TypeAlias = tuple[int, ...]
 
@@ -83,6 +84,7 @@ class _Walker:
     def __init__(self, emitter: Emitter, angle: AngleReader) -> None:
         self.emitter, self.angle = emitter, angle
         self.position = 0
+        self._flow, self._variables = Flow(emitter), dict[Any, Variable]()
 
     def circuit(
         self, circuit: Any, qubits: Wires, clbits: Wires, noise: NoiseModel | None = None, *, top: bool = False
@@ -94,24 +96,36 @@ class _Walker:
         for position, instruction in enumerate(circuit.data):
             if top:
                 self.position = position
+            if not self._flow.goes_on():
+                return
             on, name = tuple(map(wire, instruction.qubits)), instruction.name
-            error = noise.error_of(instruction.label or name, on) if noise else None
-            if name in GATES and instruction.is_standard_gate():
+            if noise is None and name in GATES and instruction.is_standard_gate():
                 emitter.use(name, on)
                 apply_gate(emitter, name, on, [self.angle(value) for value in instruction.params])
-            elif noise and name == "measure":
-                noise.measure(emitter, on[0], wire(instruction.clbits[0]))
-                continue
             else:
-                bits = tuple(map(wire, instruction.clbits))
-                if instruction.is_control_flow():
-                    yield self._control_flow(instruction.operation, on, bits, Conditions(emitter, wire), noise)
-                elif isinstance(instruction.operation, qc.Store):
-                    Conditions(emitter, wire).store(instruction.operation)
-                else:
-                    yield self.operation(instruction.operation, on, bits, noise if error is None else None)
-            if error is not None:
-                apply_error(emitter, name, error, on)
+                yield self._instruction(instruction, on, wire, noise)
+
+    def _instruction(
+        self, instruction: Any, qubits: Wires, wire: Callable[[Any], int], noise: NoiseModel | None
+    ) -> Work:
+        emitter, operation, clbits = self.emitter, instruction.operation, tuple(map(wire, instruction.clbits))
+        if isinstance(operation, qc.BreakLoopOp | qc.ContinueLoopOp):
+            if not self._flow.loops:
+                raise emitter.refusal(operation.name, (), "is outside any loop")
+            self._flow.jump(self._flow.loops[-1][isinstance(operation, qc.ContinueLoopOp)])
+        elif instruction.is_control_flow() or isinstance(operation, qc.Store):
+            conditions = Conditions(emitter, self._flow, self._variables, wire)
+            yield self._control_flow(operation, qubits, clbits, conditions, noise)
+        elif noise is None:
+            yield self.operation(operation, qubits, clbits)
+        elif isinstance(operation, qc.Measure):
+            noise.measure(emitter, qubits[0], clbits[0])
+        elif isinstance(operation, library.Initialize) and not _is_given_by_amplitudes(operation):
+            yield self.circuit(operation.definition.decompose(), qubits, clbits, noise)  # As Aer writes it out.
+        else:
+            with noise.around(emitter, operation.name, qubits, label_of(operation)) as is_whole:
+                is_whole = is_whole or instruction.is_standard_gate()
+                yield self.operation(operation, qubits, clbits, None if is_whole else noise)
 
     def operation(self, operation: Any, qubits: Wires, clbits: Wires = (), noise: NoiseModel | None = None) -> Work:
         """`noise` is for the instructions of the operation's definition."""
@@ -153,24 +167,31 @@ class _Walker:
     def _control_flow(
         self, operation: Any, qubits: Wires, clbits: Wires, conditions: Conditions, noise: NoiseModel | None
     ) -> Work:
-        if isinstance(operation, qc.BoxOp):
+        def run(body: Any) -> Work:
+            return self.circuit(body, qubits, clbits, noise)
+
+        if isinstance(operation, qc.Store):
+            conditions.store(operation.lvalue, operation.rvalue)
+        elif isinstance(operation, qc.BoxOp):
             for annotation in getattr(operation, "annotations", ()):
                 reason = f"has the annotation {type(annotation).__name__}, whose effect gpurw does not know"
                 raise self.emitter.refusal("box", qubits, reason)
-            yield self.circuit(operation.body, qubits, clbits, noise)
+            yield run(operation.body)
         elif isinstance(operation, qc.ForLoopOp):
             values, variable, body = operation.params
-            if not isinstance(values, range | tuple) or not isinstance(variable, qc.Parameter | None):
-                raise self.emitter.refusal(operation.name, qubits, "needs numbers for its range, and a Parameter")
+            if not isinstance(values, range | tuple | list):
+                raise self.emitter.refusal(operation.name, qubits, "needs numbers for its range")
             limits.check_gates(len(values) * max(1, len(body.data)))
-            for value in values:
-                bound = body if variable is None else body.assign_parameters({variable: value}, strict=False)
-                yield self.circuit(bound, qubits, clbits, noise)
-        elif isinstance(operation, qc.IfElseOp | qc.SwitchCaseOp):
-            for condition, body in conditions.branches(operation):
-                yield branch(self.emitter, condition, self.circuit(body, qubits, clbits, noise))
+            yield self._flow.for_each(values, lambda value: run(_for_round(body, variable, value, conditions)))
+        elif isinstance(operation, qc.WhileLoopOp):
+            remedy = "Use for_loop(range(n)) with enough rounds, and break_loop() under an if_test inside."
+            refusal = self.emitter.refusal(operation.name, qubits, f"{UNBOUNDED} {remedy}")
+            yield self._flow.repeat_while(
+                lambda: conditions.holds(operation.condition), lambda: run(operation.blocks[0]), refusal
+            )
         else:
-            raise self.emitter.refusal(operation.name, qubits, UNBOUNDED)
+            for condition, body in conditions.branches(operation):
+                yield self._flow.branch(condition, run(body))
 
     def _modified(self, base: Any, modifiers: Sequence[Any], qubits: Wires) -> Work:
         """The last modifier is the outermost."""
@@ -232,6 +253,17 @@ class _Walker:
             values, vectors = np.linalg.eigh(hamiltonian.to_matrix())
             matrix = (vectors * np.exp(-1j * float(operation.time) * values)) @ vectors.conj().T
             matrices.apply_matrix(self.emitter, operation.name, matrix, qubits)
+
+
+def _for_round(body: Any, variable: Any, value: int, conditions: Conditions) -> Any:
+    """The body of a loop, with its variable at `value`."""
+    if isinstance(variable, expr.Var):
+        conditions.store(variable, expr.lift(value, variable.type))
+    return body.assign_parameters({variable: value}, strict=False) if isinstance(variable, qc.Parameter) else body
+
+
+def _is_given_by_amplitudes(initialize: Any) -> bool:
+    return len(initialize.params) > 1 and isinstance(initialize.params[0], complex)
 
 
 def _only_saves(operation: Any) -> bool:

@@ -1,7 +1,9 @@
 """Qiskit's Kraus instructions, and Aer's errors and noise models. Aer itself is never imported."""
 
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,15 @@ from gpurw.inputs.common.channels import apply_kraus, apply_readout_error
 from gpurw.inputs.common.emitter import Emitter
 
 _RESET = np.array([[[1, 0], [0, 0]], [[0, 1], [0, 0]]])
+_AERS_GATES = frozenset((
+    "ccx", "ccz", "cp", "crx", "cry", "crz", "cswap", "csx", "cu", "cu1", "cu2", "cu3", "cx", "cy", "cz", "delay",
+    "ecr", "h", "id", "mcp", "mcphase", "mcr", "mcrx", "mcry", "mcrz", "mcswap", "mcsx", "mcu", "mcu1", "mcu2", "mcu3",
+    "mcx", "mcx_gray", "mcy", "mcz", "p", "pauli", "r", "rx", "rxx", "ry", "ryy", "rz", "rzx", "rzz", "s", "sdg",
+    "swap", "sx", "sxdg", "t", "tdg", "u", "u1", "u2", "u3", "unitary", "x", "y", "z",
+))  # fmt: skip
+"""Aer runs these whole, and finds their errors by label, or by name where there is no label."""
+_BY_NAME_ALONE = frozenset(("reset", "initialize", "diagonal", "multiplexer"))
+_NEVER_NOISY = frozenset(("barrier", "kraus", "roerror", "quantum_channel"))
 
 
 def is_channel(operation: Any) -> bool:
@@ -86,7 +97,34 @@ class NoiseModel:
     def with_delay_noise(self, circuit: Any) -> Any:
         """A model of a device adds relaxation during delays by a pass over the circuit."""
         passes = self._model._pass_manager()
-        return circuit if passes is None else passes.run(circuit)
+        return passes.run(circuit) if passes is not None and "delay" in circuit.count_ops() else circuit
+
+    @contextmanager
+    def around(self, emitter: Emitter, name: str, qubits: tuple[int, ...], label: str | None = None) -> Iterator[bool]:
+        """Put an instruction's errors around it. Gives whether it runs whole, with no noise in its definition.
+
+        An instruction that Aer does not know is whole if it has an error of its own.
+        """
+        if name in _NEVER_NOISY or name.startswith("save_"):
+            yield True
+            return
+        name, zeros = _with_closed_controls(name, qubits)
+        label = None if name in _BY_NAME_ALONE else label
+        error = self.error_of(label or name, qubits)
+        # Aer turns a control on 0 into one on 1 between X gates, which have their errors too.
+        self._noisy_flips(emitter, label or "x", zeros)
+        _flip(emitter, zeros)
+        yield error is not None or name in _AERS_GATES or name in _BY_NAME_ALONE
+        _flip(emitter, zeros)
+        if error is not None:
+            apply_error(emitter, name, error, qubits)
+        self._noisy_flips(emitter, label or "x", zeros)
+
+    def _noisy_flips(self, emitter: Emitter, name: str, qubits: Sequence[int]) -> None:
+        for qubit in qubits:
+            _flip(emitter, (qubit,))
+            if (error := self.error_of(name, (qubit,))) is not None:
+                apply_error(emitter, "x", error, (qubit,))
 
     def error_of(self, name: str, qubits: tuple[int, ...]) -> Any:
         """The error that goes with an instruction, or None."""
@@ -106,3 +144,38 @@ class NoiseModel:
         readout = self._model._local_readout_errors.get((qubit,), self._model._default_readout_error)
         if readout is not None and index is not None:
             apply_readout_error(emitter, "readout error", readout.probabilities, [index])
+
+
+def label_of(operation: Any) -> str | None:
+    """Aer looks a `pauli` gate up by its string, and never by its name or its label."""
+    return operation.params[0] if operation.name == "pauli" else getattr(operation, "label", None)
+
+
+def _flip(emitter: Emitter, qubits: Sequence[int]) -> None:
+    emitter.use("x", qubits)
+    for qubit in qubits:
+        emitter.flip(qubit)
+
+
+def _with_closed_controls(name: str, qubits: tuple[int, ...]) -> tuple[str, list[int]]:
+    """Qiskit names a gate with controls on 0 as in `cx_o0`. This gives `cx`, and those controls."""
+    parts = re.fullmatch(r"(\w+)_o(\d+)", name)
+    if not parts or parts[1] not in _AERS_GATES:
+        return name, []
+    controls = qubits[: -2 if parts[1].endswith("swap") else -1]
+    return parts[1], [qubit for i, qubit in enumerate(controls) if not int(parts[2]) >> i & 1]
+
+
+def name_under(name: str, modifiers: Sequence[tuple[str, float]]) -> str:
+    """What Qiskit calls one of its standard gates under OpenQASM 3's modifiers, of which the first is the outermost."""
+    from qiskit.circuit.library import get_standard_gate_name_mapping
+
+    if not modifiers or (template := get_standard_gate_name_mapping().get(name)) is None:
+        return name if not modifiers else ""
+    gate = template.base_class(*[1.0] * len(template.params))
+    for kind, value in reversed(modifiers):
+        if kind == "pow":
+            gate = gate.inverse() if value == -1 else gate.power(value)
+        else:
+            gate = gate.control(int(value), ctrl_state=None if kind == "ctrl" else 0, annotated=False)
+    return gate.name

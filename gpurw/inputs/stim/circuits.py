@@ -3,14 +3,13 @@
 import math
 import re
 import warnings
-from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import stim
 
-from gpurw.diagram.circuit import CZ, FAULT, Circuit, Fault, Outcome, Parity, apply_clifford, is_rotation
+from gpurw.diagram.circuit import FAULT, Circuit, Fault, Outcome, Parity
 from gpurw.errors import InputError
-from gpurw.gf2.pauli import Pauli, Tableau
 from gpurw.inputs.common import limits
 from gpurw.inputs.common.channels import pauli_strings
 from gpurw.inputs.common.emitter import Emitter, Literal, pauli_masks
@@ -18,10 +17,12 @@ from gpurw.inputs.common.nesting import Work, run_nested
 from gpurw.inputs.stim.gates import apply_stim_gate
 from gpurw.inputs.stim.text import EXTRA_GATES, Block, Instruction, parse
 
-_WITHOUT_EFFECT = "TICK", "QUBIT_COORDS", "SHIFT_COORDS", "I_ERROR", "II_ERROR"
+_WITHOUT_EFFECT = "TICK", "QUBIT_COORDS", "SHIFT_COORDS", "I_ERROR", "II_ERROR", "EXP_VAL"
 _ONE_QUBIT_BASES = {name + axis: axis or "Z" for name in ("M", "MR", "R") for axis in ("", "X", "Y")}
 _FEEDBACK = {"CX": "ZX", "CY": "ZY", "CZ": "ZZ", "XCZ": "XZ", "YCZ": "YZ"}
-_TSIMS_TAGS = re.compile(r"(S|S_DAG) T|I (R_[XYZ]|U3)\(.*")
+_EIGENPHASES = {"SPP": 0.5, "SPP_DAG": -0.5, "TPP": 0.25, "TPP_DAG": -0.25}
+"""In half turns: the phase on the -1 eigenspace of a Pauli product."""
+_TSIMS_TAGS = re.compile(r"(S|SPP)(_DAG)? T(:.*)?|I (R_[XYZ]|U3)\(.*|SPP(_DAG)? R_PAULI\(.*")
 
 
 def from_stim(text: str, name: str) -> Circuit:
@@ -52,8 +53,7 @@ class _Reader:
         self.line = self._qubits = self._records = 0
         self._emitter = Emitter(place=lambda: f"{name}:{self.line}")
         self._observables: dict[int, Parity] = {}
-        self._probe_wires: dict[int, int] = {}  # for each observable that has Pauli targets
-        self._probes: list[tuple[range, int, str, list[int]]] = []
+        self._probes: dict[int, int] = {}  # the wire of each observable that has Pauli targets
         self._last_correlated: int | None = None  # the place among the gates of the fault that ELSE goes on with
 
     def block(self, block: Block) -> Work:
@@ -83,7 +83,14 @@ class _Reader:
 
     def _use_of(self, name: str, arguments: list[float], group: list[Any]) -> None:
         emitter, qubits = self._emitter, tuple(target.value for target in group)
-        if name in EXTRA_GATES:
+        if name in _EIGENPHASES or name == "R_PAULI":
+            (letters, on, negative), angle = _product(group), math.pi * (_EIGENPHASES.get(name) or arguments[0])
+            emitter.use(name, on)
+            emitter.rotate_about(letters, on, -angle if negative else angle)
+            emitter.phase((), angle / 2 if name in _EIGENPHASES else 0.0)
+        elif name.startswith(("DEPOLARIZE", "PAULI_CHANNEL")) or name.endswith("_ERROR"):
+            emitter.fault(name, qubits, _mixture(name, arguments, len(qubits)))
+        elif name in EXTRA_GATES:
             apply_stim_gate(emitter, name, qubits, arguments)
         elif name == "DETECTOR":
             emitter.detectors.append(self._parity(Parity(()), group))
@@ -93,18 +100,10 @@ class _Reader:
             self._measure_or_reset(name, arguments, group[0])
         elif name in ("MPP", "MXX", "MYY", "MZZ", "MPAD"):
             self._measure_product(name, arguments, group)
-        elif name in ("SPP", "SPP_DAG"):
-            letters, on, negative = _product(group)
-            angle = math.pi / 2 if name == "SPP" else -math.pi / 2
-            emitter.use(name, on)
-            emitter.rotate_about(letters, on, -angle if negative else angle)
-            emitter.phase((), angle / 2)
         elif name.startswith("HERALDED"):
             herald, shares = self._new_record(name), arguments * 4 if len(arguments) == 1 else arguments
             parts = 4 if len(arguments) == 1 else 1
             emitter.fault(name, (herald, *qubits), [("X" + c, p / parts) for c, p in zip("IXYZ", shares, strict=True)])
-        elif stim.gate_data(name).is_noisy_gate:
-            emitter.fault(name, qubits, _mixture(name, arguments, len(qubits)))
         elif all(target.is_qubit_target for target in group):
             apply_stim_gate(emitter, name, qubits)
         else:
@@ -205,52 +204,28 @@ class _Reader:
         self._controlled_paulis(wire, letters, qubits)
 
     def _include(self, index: int, targets: list[Any]) -> None:
-        """Pauli targets are measured only as their product over the whole circuit, so that they disturb nothing."""
+        """Pauli targets act under the control of a probe, as `pauli_observables` explains."""
         limits.check_qubits(index, "observables")
         emitter, records = self._emitter, [target for target in targets if target.is_measurement_record_target]
-        parity = self._parity(self._observables.get(index, Parity(())), records)
+        self._observables[index] = self._parity(self._observables.get(index, Parity(())), records)
         for target in targets:
             if not target.is_measurement_record_target:
-                if index not in self._probe_wires:
-                    self._probe_wires[index] = wire = emitter.fresh("OBSERVABLE_INCLUDE")
-                    emitter.hadamard(wire)
-                    parity = parity._replace(wires=(*parity.wires, wire))
+                if index not in self._probes:
+                    self._probes[index] = emitter.fresh("OBSERVABLE_INCLUDE")
+                    emitter.hadamard(self._probes[index])
                 emitter.use("OBSERVABLE_INCLUDE", (target.value,))
-                start = len(emitter.gates)
-                self._controlled_paulis(self._probe_wires[index], target.pauli_type, [target.value])
-                self._probes.append((range(start, len(emitter.gates)), index, target.pauli_type, [target.value]))
-        self._observables[index] = parity
-
-    def _probes_at_front(self) -> Iterator[tuple[int, Pauli]]:
-        circuit = self._emitter.circuit(self._qubits)
-        tableau, done = Tableau(circuit.wires), 0
-        for span, index, letter, (qubit,) in self._probes:
-            for gate in circuit.gates[done : span.start]:
-                if not is_rotation(gate):
-                    apply_clifford(tableau, gate)
-            done = span.stop
-            x, z = tableau.x[qubit], tableau.z[qubit]
-            yield index, {"X": x, "Z": z, "Y": x.times(z, 1)}[letter]
-
-    def _close_probes(self) -> None:
-        """Undo the phases that come from the order of anticommuting targets, and read each observable's wire."""
-        products: dict[int, Pauli] = {}
-        for index, pauli in list(self._probes_at_front()):
-            for other, product in products.items():
-                if other > index and product.anticommutes(pauli):
-                    self._emitter.gates.append((CZ, (self._probe_wires[index], self._probe_wires[other]), 0))
-            products[index] = pauli.times(products.get(index, Pauli()))
-        for index, wire in self._probe_wires.items():
-            x, z, phase = products[index]
-            self._emitter.quarter(wire, (phase - (x & z).bit_count()) & 1)  # The product may be anti-Hermitian.
-            self._emitter.hadamard(wire)
+                self._controlled_paulis(self._probes[index], target.pauli_type, [target.value])
 
     def finish(self) -> Circuit:
-        if self._probes:
-            self._close_probes()
+        for index, probe in self._probes.items():
+            records = self._observables[index]
+            self._controlled_paulis(probe, "Z" * len(records.wires), list(records.wires))
+            self._emitter.hadamard(probe)
+            self._observables[index] = Parity((probe,), records.inverted)
         count = max(self._observables, default=-1) + 1
         self._emitter.observables = [self._observables.get(index, Parity(())) for index in range(count)]
-        return self._emitter.circuit(self._qubits, classical_bits=self._records)
+        circuit = self._emitter.circuit(self._qubits, classical_bits=self._records)
+        return replace(circuit, probed=tuple(sorted(self._probes)))
 
 
 def _mixture(name: str, arguments: list[float], qubits: int) -> list[tuple[str, float]]:

@@ -10,7 +10,8 @@ from gpurw.diagram.error_model import ErrorModel
 from gpurw.errors import InputError
 from gpurw.inputs.common import limits
 from gpurw.inputs.common.text import decode, display_name, read_bytes, tidy
-from gpurw.inputs.load import from_bytes, is_text, load
+from gpurw.inputs.load import from_bytes, is_text, load, starting_from
+from gpurw.inputs.stim.library import require_stim
 
 _OWN_LINE = re.compile(
     r"^[ \t]*(?:(?:error|shift_detectors|logical_observable)\b|detector\b[^#\n]*[ \t]D\d)", re.IGNORECASE | re.MULTILINE
@@ -40,7 +41,7 @@ def detectors_from_bytes(data: bytes, path: str | os.PathLike[str]) -> ErrorMode
     text = decode(data, name)
     if _OWN_LINE.search(text) or (name.lower().endswith(".dem") and not _TAG_OR_COMMENT.sub("", text).strip()):
         return _from_text(text, name)
-    return _with_detectors(from_bytes(data, path))
+    return _with_detectors(starting_from(from_bytes(data, path), None))
 
 
 def _with_detectors(circuit: Any) -> Circuit:
@@ -50,9 +51,7 @@ def _with_detectors(circuit: Any) -> Circuit:
 
 
 def _from_text(text: str, name: str) -> ErrorModel:
-    import stim
-
-    depth = 0
+    stim, depth = require_stim(), 0
     for number, line in enumerate(lines := text.split("\n"), 1):
         code = _TAG_OR_COMMENT.sub("", line)
         if (depth := depth + code.count("{")) > _DEEPEST:
@@ -68,8 +67,7 @@ def _from_text(text: str, name: str) -> ErrorModel:
 
 
 def _faulty_line(lines: list[str]) -> str:
-    import stim
-
+    stim = require_stim()
     for number, line in enumerate(lines, 1):
         code = _TAG_OR_COMMENT.sub("", line)
         try:

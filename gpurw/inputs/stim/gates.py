@@ -16,6 +16,7 @@ from gpurw.inputs.common.matrices import matrix_of
 _USUAL_NAMES = {
     "I": "id", "H": "h", "X": "x", "Y": "y", "Z": "z", "S": "s", "S_DAG": "sdg", "CX": "cx", "CZ": "cz", "SWAP": "swap",
     "T": "t", "T_DAG": "tdg", "R_X": "rx", "R_Y": "ry", "R_Z": "rz", "U3": "u",
+    "CH": "ch", "CS": "cs", "CS_DAG": "csdg", "R_XX": "rxx", "R_YY": "ryy", "R_ZZ": "rzz", "CCX": "ccx", "CCZ": "ccz",
 }  # fmt: skip
 
 

@@ -4,6 +4,7 @@ Here they are *packed*, as in `b8`: a row of bytes for each shot, with bit k as 
 """
 
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from gpurw.inputs.common.text import decode
 
 Packed = np.ndarray[Any, np.dtype[np.uint8]]
 FORMATS = ("01", "b8", "dets")
-_LOOKS_LIKE = {"01": rb"(?:\xef\xbb\xbf)?[01]+\r?\n[01\r\n]*\Z", "dets": rb"(?:\xef\xbb\xbf)?shot\s"}
+_LOOKS_LIKE = {"01": rb"(?:\xef\xbb\xbf)?[01]+\r?\n[01\r\n]*\Z", "dets": rb"(?:\xef\xbb\xbf)?shot(?:\s|\Z)"}
 
 
 def pack(bits: Any) -> Packed:
@@ -55,6 +56,8 @@ def read_shots(data: bytes, name: str, form: str | None, detectors: int, observa
     """Each shot has its detectors, then its observables. With no `form`, the suffix or the content tells it."""
     suffix, count = Path(name).suffix[1:].lower(), detectors + observables
     guessed = next((kind for kind, pattern in _LOOKS_LIKE.items() if re.match(pattern, data[: 1 << 20])), "b8")
+    if count > 1 and re.fullmatch(rb"[01]{%d}" % count, data):  # One shot, with no newline.
+        guessed = "01"
     form = form or (suffix if suffix in FORMATS else guessed)
     if form == "b8":
         if guessed != "b8" and len(data) > max(count, 16):
@@ -92,13 +95,14 @@ def _read_01(text: str, name: str, count: int) -> Packed:
 
 
 def _read_dets(text: str, name: str, detectors: int, observables: int) -> Packed:
-    if text.rpartition("\n")[2].strip():  # D12 would look whole as D1.
-        raise InputError(f"{name} is cut off: its last line has no end")
     places = {f"D{k}": k for k in range(detectors)} | {f"L{k}": detectors + k for k in range(observables)}
-    rows, length = [], -(-len(places) // 8)
+    rows, length, last = [], -(-len(places) // 8), "".join(text[-40:].rsplit(None, 1)[-1:]) * text[-1:].isdigit()
+    if last in places and last + "0" in places:
+        warnings.warn(f"{name} ends in '{last}' with no newline; if it was cut off, that shot is wrong", stacklevel=2)
     for number, (first, *words) in ((n, line.split()) for n, line in enumerate(text.split("\n"), 1) if line.strip()):
         if first != "shot":
-            raise InputError(f"{name}:{number}: a line in format dets starts with 'shot'; got '{first[:40]}'")
+            cut = ". The file is cut off" if text.endswith(first) and "shot".startswith(first) else ""
+            raise InputError(f"{name}:{number}: a line in format dets starts with 'shot'; got '{first[:40]}'{cut}")
         if unknown := [word for word in words if word not in places]:
             raise InputError(
                 f"{name}:{number}: '{unknown[0][:40]}' is none of the {detectors} detectors and {observables} "

@@ -9,8 +9,15 @@ import stim
 from gpurw.errors import InputError
 from gpurw.inputs.common import limits
 
-EXTRA_GATES = {"T": 0, "T_DAG": 0, "R_X": 1, "R_Y": 1, "R_Z": 1, "U3": 3}
-"""The gates that Clifft and Tsim add, with the number of angles of each."""
+_PRODUCTS = 0
+EXTRA_GATES = {
+    "T": (0, 1), "T_DAG": (0, 1), "R_X": (1, 1), "R_Y": (1, 1), "R_Z": (1, 1), "U3": (3, 1),
+    "CH": (0, 2), "CS": (0, 2), "CS_DAG": (0, 2), "R_XX": (1, 2), "R_YY": (1, 2), "R_ZZ": (1, 2),
+    "CCX": (0, 3), "CCZ": (0, 3), "DEPOLARIZE3": (1, 3), "PAULI_CHANNEL_3": (63, 3),
+    "TPP": (0, _PRODUCTS), "TPP_DAG": (0, _PRODUCTS), "R_PAULI": (1, _PRODUCTS), "EXP_VAL": (0, _PRODUCTS),
+}  # fmt: skip
+"""The instructions that Clifft and Tsim add: how many numbers each takes, and how many qubits, or Pauli products."""
+_ALIASES = {"U": "U3", "RXX": "R_XX", "RYY": "R_YY", "RZZ": "R_ZZ", "CCX_DAG": "CCX", "CCZ_DAG": "CCZ"}
 
 _CODE = re.compile(r"(?:\w+\[[^]]*\])?[^#]*")
 _REPEAT = re.compile(r"REPEAT(?:\[[^]]*\])?[ \t]+(\d+)[ \t]*\{(.*)", re.IGNORECASE)
@@ -64,19 +71,35 @@ def parse(text: str, name: str) -> Block:
 
 def _instruction(line: int, code: str) -> Instruction:
     head = _HEAD.fullmatch(code)
-    name = head[1].upper() if head else ""
+    name = _ALIASES.get(head[1].upper(), head[1].upper()) if head else ""
     if not head or name not in EXTRA_GATES:
         found = _parsed(code)
         groups = (
             found.target_groups() if found.name not in ("DETECTOR", "OBSERVABLE_INCLUDE") else [found.targets_copy()]
         )
         return Instruction(line, found.name, found.tag, found.gate_args_copy(), groups)
-    angles = [float(word) for word in head[3].split(",")] if head[3] else []
-    if len(angles) != EXTRA_GATES[name] or not all(map(math.isfinite, angles)):
-        raise InputError(f"'{name}' takes {EXTRA_GATES[name]} finite angles; got ({head[3] or ''})")
+    (count, qubits), numbers = EXTRA_GATES[name], [float(word) for word in head[3].split(",")] if head[3] else []
+    if len(numbers) != count or not all(map(math.isfinite, numbers)):
+        raise InputError(f"'{name}' takes {count} finite numbers; got ({head[3] or ''})")
     if head[4][:1].strip():
         raise InputError(f"the targets of '{name}' must follow a space")
-    return Instruction(line, name, "", angles, _parsed("I" + head[4]).target_groups())
+    return Instruction(line, name, "", numbers, _extra_targets(name, head[4], qubits))
+
+
+def _extra_targets(name: str, text: str, qubits: int) -> list[list[Any]]:
+    """Stim parses them as those of a gate of its own."""
+    stand_in = "SPP" if qubits == _PRODUCTS else "I"
+    try:
+        found = _parsed(stand_in + text)
+    except ValueError as error:
+        raise InputError(re.sub(rf"\b{stand_in}\b", name, str(error))) from None
+    if qubits == _PRODUCTS:
+        return found.target_groups()
+    targets = found.targets_copy()
+    groups = [targets[start : start + qubits] for start in range(0, len(targets), qubits)]
+    if any(len({target.value for target in group}) < qubits for group in groups):
+        raise InputError(f"'{name}' takes its qubits in groups of {qubits} different ones")
+    return groups
 
 
 def _parsed(code: str) -> Any:

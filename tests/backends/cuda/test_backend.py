@@ -183,3 +183,10 @@ def test_a_report_names_queries_that_are_wrong_and_a_missing_gpu(small_doctor, t
     with stand_in.replaced_cupy(None):
         assert Report(tmp_path / "a.md", {}).finish([], None)
     assert "No GPU is usable" in (tmp_path / "a.md").read_text()
+
+
+def test_cublas_gets_no_side_that_is_too_long(host_cupy):
+    builder = probes.RandomProgram(np.random.default_rng(0))
+    builder.product(builder.outer_product(33), builder.table(3), 0, 2)
+    with pytest.raises(gpurw.BackendError, match="cuBLAS cannot take"):
+        BACKENDS["cupy"].start(program := builder.program(), lay_out(program), Setup())

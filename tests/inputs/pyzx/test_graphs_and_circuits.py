@@ -52,7 +52,8 @@ def random_zx(rng, *, boxes):
 def test_tensorfy_matches_the_naive_one(seed):
     graph = random_zx(np.random.default_rng(seed), boxes=seed % 2)
     strategy = ["auto", "rw-auto", "rw-greedy-linear", "rw-greedy-b2t", "naive"][seed % 5]
-    assert_close(gpurw.tensorfy(graph, strategy=strategy), tensorfy_naive(graph))
+    expected = tensorfy_naive(graph)  # So small a diagram is either 0, or far above 1e-12.
+    assert_close(gpurw.tensorfy(graph, strategy=strategy), expected, scale=float(abs(expected).max() < 1e-12))
 
 
 @pytest.mark.parametrize("strategy", ["auto", "rw-flow"])
@@ -134,7 +135,7 @@ def test_a_reduced_diagram_goes_back_to_pyzx(seed):
     rng = np.random.default_rng(seed)
     circuit = clifford_t(rng, 4, 45) if seed % 2 else random_circuit(rng, 4, 6)
     graph, expected = gpurw.to_pyzx(circuit, "*0*0"), state(circuit).reshape(2, 2, 2, 2)[:, 0, :, 0]
-    assert_close(tensorfy_naive(graph), expected)
+    assert_close(tensorfy_naive(graph), expected, scale=0.25)
     assert pyzx.draw_matplotlib(graph).axes
 
 
