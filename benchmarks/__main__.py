@@ -13,7 +13,8 @@ BENCHMARKS = {
     "paper": "the operation counts of Kuyanov and Kissinger's experiments, as plots",
     "search": "plan quality for a fixed search time, and predicted against measured time",
     "reuse": "batches, further bitstrings, free output bits and a memory cap",
-    "batches": "many bitstrings of one plan, beside the first release",
+    "batches": "many bitstrings of one plan, beside a release",
+    "release": "the time and the plans of every kind of query, beside a release",
     "reading": "OpenQASM 3 against OpenQASM 2",
     "scaling": "time and memory of reading and reducing, against circuit size",
     "gradients": "gradients against values, and beside Lightning and quimb",
@@ -41,9 +42,16 @@ def main() -> int:
         metavar="FOLDER",
         help="OpenQASM, qsim or Stim files to use in place of the generated circuits",
     )
-    add("--only", nargs="+", default=["*"], metavar="GLOB", help="the circuits to take in 'peers' and 'search'")
+    add(
+        "--only",
+        nargs="+",
+        default=["*"],
+        metavar="GLOB",
+        help="the circuits to take in 'peers', 'search' and 'release'",
+    )
     add("--peers", nargs="+", metavar="NAME", help="the simulators to take in 'peers' (default: all)")
     add("--search-times", nargs="+", type=float, default=[10], metavar="SECONDS", help="for 'search' (default: 10)")
+    add("--release", default="5096647", metavar="COMMIT", help="for 'batches' and 'release' (default: %(default)s)")
     add("--time-limit", type=float, default=60, metavar="SECONDS", help="for each call of a peer (default: 60)")
     add("--memory-limit", type=float, default=11, metavar="GB", help="for each peer (default: 11)")
     add("--output", type=Path, default=Path("benchmarks/results"), metavar="FOLDER", help="default: %(default)s")

@@ -1,20 +1,12 @@
-"""Many bitstrings of one plan, beside the first release and beside this machine's rate of multiplication."""
+"""Many bitstrings of one plan, beside a release and beside this machine's rate of multiplication."""
 
-import io
-import subprocess
-import sys
-import tarfile
-import tempfile
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from benchmarks.run import Case, Run, geometric_mean, random_bits, timed
 
-RELEASE = "abb7045"
-_ROOT = Path(__file__).parent.parent
 _ROUNDS = 3
 _CIRCUITS = {
     "tpar_adder_8": "adder_10",
@@ -23,12 +15,6 @@ _CIRCUITS = {
     "pauli_n50_t80": "pauli_50_80",
 }
 _OTHERS = "multiplier_5", "qaoa_36_2_1", "grid_5_22_1", "pauli_44_70_1"
-
-
-def use_package_in(folder: str) -> None:
-    sys.path.insert(0, folder)
-    for name in [name for name in sys.modules if name.partition(".")[0] == "gpurw"]:
-        del sys.modules[name]
 
 
 _plans: dict[str, Any] = {}
@@ -44,14 +30,6 @@ def amplitudes(qasm: str, count: int) -> tuple[Any, float, float]:
     plan = _plans[qasm]
     bits = random_bits(count, plan.qubits)
     return *timed(lambda: plan.amplitudes(bits)), plan.log2_multiplications
-
-
-def _unpack_release(folder: str) -> bool:
-    found = subprocess.run(["git", "archive", RELEASE, "gpurw"], cwd=_ROOT, capture_output=True)
-    if not found.returncode:
-        with tarfile.open(fileobj=io.BytesIO(found.stdout)) as archive:
-            archive.extractall(folder, filter="data")
-    return not found.returncode
 
 
 def _limit() -> float:
@@ -74,7 +52,7 @@ def _rows(run: Run, cases: list[Case], old: Any) -> Iterator[dict[str, Any]]:
         yield {
             "circuit": case.name, "µs a bitstring": 1e6 * min(ours),
             "ns a multiplication": 1e9 * min(ours) / 2**multiplications,
-            "matmul's ns": _limit(), f"{RELEASE}'s µs": 1e6 * min(theirs) if theirs else None,
+            "matmul's ns": _limit(), f"{run.release}'s µs": 1e6 * min(theirs) if theirs else None,
             "ratio": min(theirs) / min(ours) if theirs else None,
         }  # fmt: skip
 
@@ -84,9 +62,8 @@ def benchmark(run: Run) -> None:
     if not run.quick:
         groups["Bitstrings in a batch"] = [run.case(*names) for names in _CIRCUITS.items()]
         groups["Other circuits of those kinds"] = [run.case(name, name) for name in _OTHERS]
-    with tempfile.TemporaryDirectory() as folder, run.isolated(times=10) as old:
-        is_at_hand = not run.quick and _unpack_release(folder) and not old(use_package_in, folder).failure
+    with run.released() as old:
         for title, cases in groups.items():
-            rows = run.table(title, _rows(run, cases, is_at_hand and old))
+            rows = run.table(title, _rows(run, cases, old))
             if mean := geometric_mean([row["ratio"] for row in rows if row["ratio"]]):
                 print(f"\nGeometric mean: {mean:.2g}")

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+ROTATIONS = ("rx", "ry", "rz")
+
 
 def _program(qubits: int, lines: Iterable[str]) -> str:
     return f'OPENQASM 2.0;\ninclude "qelib1.inc";\nqreg q[{qubits}];\n' + "".join(lines)
@@ -174,3 +176,15 @@ def gate_list(qasm: str) -> list[tuple[str, list[float], list[int]]]:
         for gate in circuit.data
         if gate.name not in ("barrier", "measure")
     ]
+
+
+def with_free_angles(qasm: str) -> tuple[Any, np.ndarray]:
+    from qiskit import QuantumCircuit
+    from qiskit.circuit import ParameterVector
+
+    gates = gate_list(qasm)
+    values = np.array([angles[0] for name, angles, _ in gates if name in ROTATIONS])
+    free, circuit = iter(ParameterVector("angle", len(values))), QuantumCircuit(parsed(qasm).num_qubits)
+    for name, angles, qubits in gates:
+        getattr(circuit, name)(*([next(free)] if name in ROTATIONS else angles), *qubits)
+    return circuit, values

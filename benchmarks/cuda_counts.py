@@ -17,11 +17,12 @@ from gpurw.backends import probes
 from gpurw.backends.cuda import source
 from gpurw.backends.cuda.backend import H100
 from gpurw.backends.encoding import Merges, TilePass, encode
-from gpurw.backends.interface import DTYPES, Setup
+from gpurw.backends.engine import DTYPES, Setup
 from gpurw.backends.registry import GPU
 from gpurw.program.layout import lay_out
 from gpurw.program.steps import FrameChange, Program
 from tests.backends.cuda.on_host import stand_in
+from tests.support import engine_of
 
 _SHARE_OF_PEAK, _LAUNCH_SECONDS = 0.7, 8e-6
 _LARGE_BYTES = 1 << 20
@@ -130,10 +131,9 @@ def _circuit_rows(run: Run, projections: list[dict[str, Any]]) -> Iterator[dict[
         with stand_in.installed(mode="traffic") as cupy:
             plan = gpurw.plan(case.qasm, backend="cupy", precision=precision, search_work=0.05 if run.quick else 5)
             value = plan.amplitudes(case.bits)
-            contraction, options, _ = plan._network.settle(plan._options)
+            program = engine_of(plan).compiled.program
         expected = plan.amplitudes(case.bits, backend="numpy", precision="double")
         run.agrees("the host build against NumPy", value, expected, 1e-9 if precision == "double" else 1e-3)
-        program = contraction.compiled(options).program
         launches = _launches(program, precision, cupy.log)
         projections.append({"circuit": case.name, **_projection(program, precision, launches, cupy.log)})
         yield from _kernel_rows(case.name, precision, launches)

@@ -10,20 +10,7 @@ import numpy as np
 import gpurw
 from benchmarks import circuits
 from benchmarks.run import Case, Run, timed
-
-_ROTATIONS = ("rx", "ry", "rz")
-
-
-def _with_free_angles(qasm: str) -> tuple[Any, np.ndarray]:
-    from qiskit import QuantumCircuit
-    from qiskit.circuit import ParameterVector
-
-    gates = circuits.gate_list(qasm)
-    values = np.array([angles[0] for name, angles, _ in gates if name in _ROTATIONS])
-    free, circuit = iter(ParameterVector("angle", len(values))), QuantumCircuit(circuits.parsed(qasm).num_qubits)
-    for name, angles, qubits in gates:
-        getattr(circuit, name)(*([next(free)] if name in _ROTATIONS else angles), *qubits)
-    return circuit, values
+from tests.support import engine_of
 
 
 def _jitted(function: Callable[..., Any], argument: Any) -> dict[str, Any]:
@@ -47,7 +34,7 @@ def _energies(quick: bool) -> Iterator[tuple[str, Any, str]]:
     yield f"efficient_su2({chain}, reps=3), ZZ chain", efficient_su2(chain, reps=1 if quick else 3), couplings
     if not quick:
         edges = " + ".join(f"Z{a}*Z{b}" for a, b in circuits.cubic_graph(graph))
-        yield f"depth-2 QAOA on {graph} qubits", _with_free_angles(circuits.qaoa(graph, 2))[0], edges
+        yield f"depth-2 QAOA on {graph} qubits", circuits.with_free_angles(circuits.qaoa(graph, 2))[0], edges
 
 
 def _energy_row(run: Run, name: str, circuit: Any, observable: str) -> dict[str, Any]:
@@ -65,14 +52,13 @@ def _energy_row(run: Run, name: str, circuit: Any, observable: str) -> dict[str,
 
 
 def _probability_row(case: Case) -> dict[str, Any]:
-    circuit, angles = _with_free_angles(case.qasm)
+    circuit, angles = circuits.with_free_angles(case.qasm)
     plan = gpurw.plan(circuit, backend="numpy")
     gradient = functools.partial(plan.value_and_gradient, case.bits, parameters=angles, of="probabilities")
     value, free = timed(lambda: plan.probabilities(case.bits, parameters=angles), 5)[1], timed(gradient, 5)[1]
     cap = max(2 * plan.peak_bytes, 1 << 20)
     capped = timed(functools.partial(gradient, memory=cap), 5)[1]
-    kept = plan._network._squeezed[1] if plan._network._squeezed else plan._network._reversed
-    kept.runners.clear()  # The next call then has to allocate.
+    engine_of(plan, is_reverse=True, memory=cap).work.programs.idle.clear()  # The next call then has to allocate.
     tracemalloc.start()
     gradient(memory=cap)
     peak = tracemalloc.get_traced_memory()[1]
@@ -88,10 +74,10 @@ def quimb(qasm: str, bits: str) -> dict[str, Any]:
     import jax
     import quimb.tensor
 
-    gates, (_, angles) = circuits.gate_list(qasm), _with_free_angles(qasm)
+    gates, (_, angles) = circuits.gate_list(qasm), circuits.with_free_angles(qasm)
     circuit = quimb.tensor.Circuit(len(bits))
     for name, own, qubits in gates:
-        circuit.apply_gate(name.upper(), *own, *qubits, **({"parametrize": True} if name in _ROTATIONS else {}))
+        circuit.apply_gate(name.upper(), *own, *qubits, **({"parametrize": True} if name in circuits.ROTATIONS else {}))
     keys = sorted(circuit.get_params())
 
     def network(values: Any) -> Any:
@@ -111,7 +97,7 @@ def quimb(qasm: str, bits: str) -> dict[str, Any]:
 def _quimb_row(run: Run, case: Case) -> dict[str, Any]:
     import jax
 
-    circuit, angles = _with_free_angles(case.qasm)
+    circuit, angles = circuits.with_free_angles(case.qasm)
     plan = gpurw.plan(circuit)
     own = _jitted(jax.value_and_grad(lambda values: plan.probabilities(case.bits, parameters=values)), angles)
     with run.isolated(times=10) as process:
@@ -168,7 +154,7 @@ def _lightning_row(run: Run, ansatz: str) -> dict[str, Any]:
 
 
 def benchmark(run: Run) -> None:
-    gpurw.plan(_with_free_angles(circuits.qaoa(12, 2))[0]).value_and_gradient("0" * 12, parameters=np.ones(60))
+    gpurw.plan(circuits.with_free_angles(circuits.qaoa(12, 2))[0]).value_and_gradient("0" * 12, parameters=np.ones(60))
     cases = [run.case("qaoa_n40_p2", "qaoa_40_2", "qaoa_4_1")]
     cases += [] if run.quick else [run.case("qaoa_n60_p2", "qaoa_60_2")]
     run.table("One probability, every angle free", map(_probability_row, cases))

@@ -37,14 +37,8 @@ def quimb_log2_flops(qasm: str, bits: str) -> float:
 
 
 def _plan(qasm: str, strategy: str, search_time: float) -> gpurw.Plan:
-    from gpurw.backends.registry import BACKENDS
-    from gpurw.inputs.load import load
-    from gpurw.planning.options import Options
-    from gpurw.queries.plan import plan_source
-
-    source = load(qasm)
-    options = Options(strategy=strategy, search_time=search_time, backend=BACKENDS["numpy"])
-    return plan_source(source, options, 1, np.zeros(source.qubits, np.uint8))
+    bits = "0" * circuits.parsed(qasm).num_qubits
+    return gpurw.plan(qasm, bits=bits, evaluations=1, strategy=strategy, search_work=search_time, backend="numpy")
 
 
 def _counts(run: Run, quimb: Isolated, label: Any, instances: list[str]) -> dict[str, Any]:

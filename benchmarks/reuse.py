@@ -54,16 +54,11 @@ def _further_bitstrings(run: Run, case: Case) -> Iterator[dict[str, Any]]:
 
 
 def _free_bits(run: Run, large: Case) -> Iterator[dict[str, Any]]:
-    from gpurw.backends.registry import BACKENDS
-    from gpurw.inputs.load import load
-    from gpurw.planning.options import Options
-    from gpurw.queries.plan import plan_source
-
     grids = [case for case in run.cases() if case.name.startswith(("grcs_", "grid_"))]
-    options = Options(search_time=0.05 if run.quick else 3, backend=BACKENDS["numpy"])
+    options = {"search_work": 0.05 if run.quick else 3, "backend": "numpy", "evaluations": 1}
     for case in [*grids, large]:
-        source = load(case.qasm)
-        fixed, free = (plan_source(source, options, 1, bits) for bits in (random_bits(1, source.qubits)[0], None))
+        patterns = random_bits(1, len(case.bits))[0], None
+        fixed, free = (gpurw.plan(case.qasm, bits=bits, **options) for bits in patterns)
         yield {"circuit": case.name, "width, bits fixed": fixed.width, "width, bits free": free.width}
 
 

@@ -1,13 +1,20 @@
 """One run of one benchmark: its settings, its circuits, and the tables that it reports."""
 
 import argparse
+import contextlib
 import csv
 import fnmatch
+import functools
+import io
 import json
 import math
 import platform
+import subprocess
+import sys
+import tarfile
+import tempfile
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +23,8 @@ import numpy as np
 from benchmarks import circuits
 from benchmarks.isolated import Isolated
 from gpurw import _machine
+
+_ROOT = Path(__file__).parent.parent
 
 
 class Case(NamedTuple):
@@ -30,6 +39,7 @@ class Run:
         self.output: Path = arguments.output
         self.peers: list[str] | None = arguments.peers
         self.search_times: list[float] = arguments.search_times
+        self.release: str = arguments.release
         self.disagreements: list[str] = []
         self._name, self._arguments, self._folder = name, arguments, arguments.circuits
         self._results: dict[str, Any] = {"machine": _describe_machine(), "quick": self.quick}
@@ -40,6 +50,20 @@ class Run:
         """Each call may take `times` the time limit."""
         seconds = self._arguments.time_limit * times
         return Isolated(seconds, self._arguments.memory_limit * 1e9, warm_up)
+
+    @contextlib.contextmanager
+    def released(self) -> Iterator[Isolated | None]:
+        """A process in which `import gpurw` gives the release to compare with. A quick run has none."""
+        if self.quick:
+            yield None
+            return
+        found = subprocess.run(["git", "archive", self.release, "gpurw"], cwd=_ROOT, capture_output=True)
+        if found.returncode:
+            raise SystemExit(f"cannot unpack the release {self.release}: {found.stderr.decode().strip()}")
+        with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(found.stdout)) as archive:
+            archive.extractall(folder, filter="data")
+            with self.isolated(functools.partial(_use_package_in, folder), times=10) as process:
+                yield process
 
     def cases(self, *, to_contract: bool = True, also: Iterable[str] = ()) -> list[Case]:
         """The folder's circuits, or the generated suite. Those that a reference.json leaves out are only planned."""
@@ -99,6 +123,12 @@ class Run:
             kept.append(row)
             (self.output / f"{self._name}.json").write_text(json.dumps(self._results, indent=1))
         return kept
+
+
+def _use_package_in(folder: str) -> None:
+    sys.path.insert(0, folder)
+    for name in [name for name in sys.modules if name.partition(".")[0] == "gpurw"]:
+        del sys.modules[name]
 
 
 def _cell(value: Any) -> str:

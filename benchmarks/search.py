@@ -11,13 +11,8 @@ import numpy as np
 import gpurw
 from benchmarks import circuits
 from benchmarks.run import Case, Run, timed
-from gpurw.backends.registry import BACKENDS
-from gpurw.inputs.arguments.bitstrings import bit_array
 from gpurw.inputs.load import load, load_circuit
-from gpurw.planning.options import Options
 from gpurw.planning.site import Site
-from gpurw.queries.logical_error import plan_circuit
-from gpurw.queries.plan import plan_source
 
 _LONGEST_CONTRACTION = 20.0
 _HARD = 20
@@ -30,19 +25,19 @@ def _unsliced(make: Callable[[], Any]) -> tuple[Any, dict[str, Any]]:
     return plan, {"planning s": searched, "width": plan.width, "log2 multiplications": plan.log2_multiplications}
 
 
-def _amplitude_row(case: Case, options: Options, baseline: float | None) -> dict[str, Any]:
+def _amplitude_row(case: Case, options: Any, baseline: float | None) -> dict[str, Any]:
     source = load(case.qasm)
-    bits = bit_array(case.bits, source.qubits)
-    plan, figures = _unsliced(functools.partial(plan_source, source, options, 1, bits))
+    plan, figures = _unsliced(functools.partial(gpurw.plan, source, bits=case.bits, evaluations=1, **options))
     predicted, measured = plan.predicted_seconds, None
     if predicted < _LONGEST_CONTRACTION and plan.peak_bytes < 8e9:
         # Once only: with its bits built in, the plan would remember the result.
-        measured = timed(lambda: list(plan._stream(bits, None, "gpurw", options)))[1]
+        measured = timed(lambda: plan.amplitudes(case.bits))[1]
     return {"circuit": case.name, **figures, "baseline": baseline, "predicted s": predicted, "measured s": measured}
 
 
-def _logical_error_row(path: Path, options: Options) -> dict[str, Any]:
-    plan, figures = _unsliced(functools.partial(plan_circuit, load_circuit(path), None, 1.0, options, 1))
+def _logical_error_row(path: Path, options: Any) -> dict[str, Any]:
+    make = functools.partial(gpurw.plan_logical_error, load_circuit(path), most_noise_scale=1, evaluations=1, **options)
+    plan, figures = _unsliced(make)
     return {
         "circuit": path.stem,
         **figures,
@@ -53,7 +48,7 @@ def _logical_error_row(path: Path, options: Options) -> dict[str, Any]:
 
 
 def _rows(run: Run, seconds: float) -> Iterator[dict[str, Any]]:
-    options = Options(search_time=seconds, by_clock=True, backend=BACKENDS["numpy"])
+    options = {"search_time": seconds, "backend": "numpy"}
     baseline = run.baseline("trial_log2_multiplications")
     for case in run.cases(to_contract=False):
         yield _amplitude_row(case, options, baseline.get(case.name))

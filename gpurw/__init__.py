@@ -9,12 +9,15 @@ from typing import TYPE_CHECKING, Any
 from gpurw.errors import BackendError, GpurwError, InputError, MemoryLimitError, StorageError
 
 if TYPE_CHECKING:
+    from gpurw.inputs.arguments.types import CircuitLike
     from gpurw.integrations.pyzx_tensors import tensorfy, to_pyzx
     from gpurw.integrations.qiskit_primitives import Estimator, Sampler
     from gpurw.integrations.sinter_decoder import sinter_decoders
+    from gpurw.planning.options import PlanOptions, RunOptions
     from gpurw.queries.cross_entropy import xeb
     from gpurw.queries.detectors import DetectorPlan, plan_detectors
     from gpurw.queries.expectation import ExpectationPlan, expectation, plan_expectation
+    from gpurw.queries.loading import load_plan
     from gpurw.queries.logical_error import LogicalErrorPlan, logical_error, plan_logical_error
     from gpurw.queries.marginals import marginals
     from gpurw.queries.plan import Plan, amplitude, plan
@@ -25,6 +28,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "BackendError",
+    "CircuitLike",
     "DetectorPlan",
     "Estimator",
     "ExpectationPlan",
@@ -33,10 +37,13 @@ __all__ = [
     "LogicalErrorPlan",
     "MemoryLimitError",
     "Plan",
+    "PlanOptions",
+    "RunOptions",
     "Sampler",
     "StorageError",
     "amplitude",
     "expectation",
+    "load_plan",
     "logical_error",
     "marginals",
     "plan",
@@ -52,6 +59,9 @@ __all__ = [
 ]
 
 _HOMES = {
+    "inputs.arguments.types": ("CircuitLike",),
+    "planning.options": ("PlanOptions", "RunOptions"),
+    "queries.loading": ("load_plan",),
     "queries.expectation": ("ExpectationPlan", "expectation", "plan_expectation"),
     "queries.marginals": ("marginals",),
     "queries.cross_entropy": ("xeb",),
@@ -66,12 +76,16 @@ _HOMES = {
 }
 
 
-def __getattr__(name: str) -> Any:
+def _imported(name: str) -> Any:
     """Import on first use, so that `import gpurw` and `gpurw --help` load neither Numba nor Qiskit."""
     for module, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f"gpurw.{module}"), name)
     raise AttributeError(f"module 'gpurw' has no attribute '{name}'")
+
+
+if not TYPE_CHECKING:  # A type checker would take any misspelt name for one of these.
+    __getattr__ = _imported
 
 
 def __dir__() -> list[str]:

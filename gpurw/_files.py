@@ -1,11 +1,13 @@
-"""Writing a file so that it appears whole or not at all."""
+"""Writing a file, or a picture, so that it appears whole or not at all."""
 
 import contextlib
+import io
 import os
 import secrets
 from pathlib import Path
+from typing import Any
 
-from gpurw.errors import StorageError
+from gpurw.errors import BackendError, InputError, StorageError
 
 
 def write_atomically(path: str | os.PathLike[str], data: bytes) -> None:
@@ -24,3 +26,22 @@ def write_atomically(path: str | os.PathLike[str], data: bytes) -> None:
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
+
+
+def new_figure(width: float, height: float) -> Any:
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise BackendError("plotting needs Matplotlib, which is not installed; run: pip install matplotlib") from None
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def picture_kind(path: str | os.PathLike[str]) -> str:
+    if (kind := Path(path).suffix[1:].lower() or "png") not in ("png", "svg", "pdf", "jpg", "jpeg"):
+        raise InputError(f"cannot draw {os.fspath(path)}: the name must end in .png, .svg, .pdf or .jpg")
+    return kind
+
+
+def save_figure(figure: Any, path: str | os.PathLike[str]) -> None:
+    figure.savefig(picture := io.BytesIO(), format=picture_kind(path), dpi=120)
+    write_atomically(path, picture.getvalue())

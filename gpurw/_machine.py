@@ -5,6 +5,9 @@ import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
+
+from gpurw.errors import BackendError
 
 _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
@@ -53,3 +56,20 @@ def free_memory() -> int:
         if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
             free = min(free, address_space - psutil.Process().memory_info().vms)
     return max(free, 0)
+
+
+def format_bytes(count: float) -> str:
+    if count >= 1e18:
+        return f"2^{math.log2(count):.1f} bytes"
+    power = min(5, int(math.log10(max(count, 1) * 1.0005) // 3))
+    return f"{count / 1000**power:.3g} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
+
+
+def require_dask() -> Any:
+    try:
+        import distributed
+    except ImportError:
+        raise BackendError(
+            "a cluster needs Dask, which is not installed; run: pip install 'dask[distributed]'"
+        ) from None
+    return distributed

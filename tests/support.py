@@ -14,6 +14,7 @@ import gpurw
 from gpurw.diagram import weights
 from gpurw.diagram.diagram import freeze
 from gpurw.diagram.graph import Graph
+from gpurw.running.engines import engine_for
 
 QISKIT = tuple(map(int, qiskit.__version__.split(".")[:2]))
 ROOT = Path(__file__).parent.parent
@@ -177,3 +178,12 @@ def assert_close(actual, expected, tolerance=1e-10, *, scale=0.0):
 
 
 BELL = HEADER + "qreg q[2]; h q[0]; t q[0]; h q[0]; cx q[0], q[1];"
+
+
+def contraction_of(plan):
+    return plan._parts[0].contraction
+
+
+def engine_of(plan, rows=1, *, is_reverse=False, **options):
+    """What a call would run."""
+    return engine_for(contraction_of(plan), rows, plan._options.updated(options), is_reverse=is_reverse).engine

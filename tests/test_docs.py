@@ -1,11 +1,12 @@
 """The examples in the README, the manual and the docstrings run as they are written."""
 
 import doctest
-import importlib
+import inspect
 import re
 import runpy
 import shlex
 import shutil
+from typing import Any
 
 import pytest
 
@@ -39,11 +40,33 @@ def test_command_examples(beside_examples, cli):
         assert status == 0 and out, (command, err)
 
 
-@pytest.mark.parametrize(
-    "module", ["plan", "expectation", "marginals", "sampling", "records", "logical_error", "detectors"]
-)
-def test_docstring_examples(module):
-    failed, tried = doctest.testmod(importlib.import_module(f"gpurw.queries.{module}"))
+def public_definitions():
+    """Every public function and class, and each method that gpurw gives those classes."""
+    found = {}
+    for name in gpurw.__all__:
+        value = getattr(gpurw, name)
+        if name.endswith(("Error", "Options", "Like")):
+            continue
+        found[name] = value
+        for member, method in inspect.getmembers(value, inspect.isroutine) if name.endswith("Plan") else ():
+            if member == "__call__" or not member.startswith("_"):
+                found[method.__qualname__] = method
+    return found
+
+
+@pytest.mark.parametrize("name", public_definitions())
+def test_a_public_name_describes_its_arguments_and_has_an_example_that_runs(name, tmp_path, monkeypatch):
+    value = public_definitions()[name]
+    text, signature = inspect.getdoc(value), inspect.signature(value)
+    if not name.endswith("Plan"):  # Plans are made by functions.
+        described = " ".join(re.findall(r"^    (\S.*?): ", text.partition("Args:")[2], re.MULTILINE))
+        assert set(signature.parameters) <= {"self", *re.findall(r"\w+", described)}
+        assert all(
+            each.annotation not in (Any, each.empty) for each in signature.parameters.values() if each.name != "self"
+        )
+    assert "Returns:" in text or inspect.isclass(value) or signature.return_annotation is None
+    monkeypatch.chdir(tmp_path)
+    failed, tried = doctest.DocTestRunner().run(doctest.DocTestParser().get_doctest(text, {}, name, None, 0))
     assert tried and not failed
 
 

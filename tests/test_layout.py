@@ -3,6 +3,7 @@
 import ast
 import re
 
+from gpurw.backends.interface import Backend
 from tests.support import ROOT
 
 PACKAGE = ROOT / "gpurw"
@@ -23,3 +24,21 @@ def test_only_backends_compare_a_backends_name():
         if isinstance(node, ast.Compare) and re.search(r"'(numpy|cupy|jax)'|backend\.name", ast.unparse(node))
     ]
     assert compared == []
+
+
+def test_nothing_outside_backends_reads_a_capability():
+    """The layers above may ask a backend for things, name it in messages, and see whether it traces."""
+    read = set()
+    for path in PACKAGE.rglob("*.py"):
+        if "backends" not in path.relative_to(PACKAGE).parts:
+            nodes = list(ast.walk(ast.parse(path.read_text())))
+            called = {node.func for node in nodes if isinstance(node, ast.Call)}
+            for node in nodes:
+                if isinstance(node, ast.Attribute) and re.search(r"\b(backend|CPU|GPU|AUTO)$", ast.unparse(node.value)):
+                    read.add(node.attr if node not in called and not callable(getattr(Backend, node.attr, 0)) else "")
+    assert read == {"", "name", "place", "tracer"}
+
+
+def test_only_one_file_picks_the_first_releases_search():
+    files = [path.name for path in PACKAGE.rglob("*.py") if "first_release" in path.name + path.read_text()]
+    assert sorted(files) == ["engines.py", "first_release.py"]

@@ -170,7 +170,7 @@ def test_json_keys(cli, write, monkeypatch, command, keys, row_keys):
 
 def test_json_keys_of_the_doctor(cli, monkeypatch):
     monkeypatch.delitem(BACKENDS, "jax")
-    monkeypatch.setattr(BACKENDS["numpy"], "timed_bits", 8)
+    monkeypatch.setattr(BACKENDS["numpy"], "timed_bits", lambda: 8)
     with stand_in.replaced_cupy(None):
         printed = json.loads(cli("doctor", "--json")[1])
     usable, unusable = printed["backends"]

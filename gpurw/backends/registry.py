@@ -1,47 +1,32 @@
 """The backends by name, and the choice among them."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 
 from gpurw.backends.cpu.backend import CpuBackend
 from gpurw.backends.cuda.backend import CudaBackend
-from gpurw.backends.interface import Backend, Runner, Setup
+from gpurw.backends.interface import Backend, Candidate, Machines
 from gpurw.backends.jax.backend import JaxBackend
-from gpurw.decomposition.cost import Costs
-from gpurw.program.layout import Layout
-from gpurw.program.steps import Program
 
 CPU, GPU = CpuBackend(), CudaBackend()
 BACKENDS: dict[str, Backend] = {backend.name: backend for backend in (CPU, GPU, JaxBackend())}
 
 
-class Auto(Backend):
+class Auto(CpuBackend):
     """The CPU, unless a device is asked for or the work is long enough for another backend to pay."""
 
     name = "auto"
-    has_devices = True
-    lanes, sharing_lanes = CPU.lanes, CPU.sharing_lanes
-    in_place_from = CPU.in_place_from
 
-    @property
-    def is_definite(self) -> bool:
-        return False
+    def check_device(self, device: int) -> None:
+        GPU.check_device(device)
 
-    def costs(self, precision: str) -> Costs:
-        return CPU.costs(precision)
-
-    def start(self, program: Program, layout: Layout, setup: Setup) -> Runner:
-        return CPU.start(program, layout, setup)
-
-    def table_bytes(self, program: Program, layout: Layout, setup: Setup) -> int:
-        return CPU.table_bytes(program, layout, setup)
-
-    def settled(self, cpu_seconds: float, device: int | None, can_use: Callable[[Backend], bool]) -> Backend:
-        for backend in sorted(BACKENDS.values(), key=lambda backend: backend.pays_after_seconds):
-            if backend.has_devices and device is not None:
-                return backend
-            if cpu_seconds > backend.pays_after_seconds and can_use(backend):
-                return backend
-        return CPU
+    def candidates(self, cpu_seconds: float, device: int | None, machines: Machines) -> Iterator[Candidate]:
+        if device is not None:
+            yield from GPU.candidates(cpu_seconds, device, machines)
+            return
+        for backend in sorted(BACKENDS.values(), key=lambda backend: backend.seconds_to_pay()):
+            if cpu_seconds > backend.seconds_to_pay() and all(machines.on_each(backend.is_usable)):
+                yield from backend.candidates(cpu_seconds, device, machines)
+        yield Candidate(CPU)
 
 
 AUTO = Auto()

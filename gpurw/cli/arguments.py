@@ -106,7 +106,8 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
         "--noise-scale", type=float, default=1.0, metavar="S", help="multiply every fault's probability"
     )
 
-    _add_decode(command("decode", "find the likeliest observable flips for detection events, exactly", None))
+    decode = command("decode", "find the likeliest observable flips for detection events, exactly", None)
+    _add_decode(decode)
 
     for added in (amplitude, sample, xeb, marginals):
         added.add_argument(
@@ -115,7 +116,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
             default="gpurw",
             help="qubit 0 leftmost (gpurw, the default) or rightmost (qiskit)",
         )
-    for added in (amplitude, xeb, logical):
+    for added in (amplitude, xeb, logical, decode):
         added.add_argument("--checkpoint", metavar="F", help="record finished work there; the same command resumes")
 
     doctor = command("doctor", "list backends and devices, check each against NumPy, and time it", None)
@@ -127,7 +128,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
 def _add_decode(parser: argparse.ArgumentParser) -> None:
     """The flags are spelt as PyMatching's are."""
     add, formats = parser.add_argument, ("01", "b8", "dets")
-    add("file", nargs="?", metavar="FILE", help="a detector error model or a Stim circuit")
+    add("file", nargs="?", metavar="FILE", help="a detector error model, a Stim circuit, or a saved DetectorPlan")
     add("--dem", metavar="F", help="the same as FILE")
     add("--in", dest="events", default="-", metavar="F", help="the detection events (default: standard input)")
     add("--in_format", choices=formats, help="default: by the file's suffix, or else its content")
@@ -148,6 +149,7 @@ def _add_common(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-v", "--verbose", action="store_true", help="say each choice of method, engine and slicing")
     add = parser.add_argument_group("search").add_argument
     add("--strategy", metavar="NAME", help="auto (the default), rw-flow, rw-greedy-linear or rw-greedy-b2t")
     add("--search-time", type=float, metavar="SECONDS", help="how long to search (default: as long as pays)")

@@ -5,29 +5,24 @@ import itertools
 import sys
 from collections import Counter
 from contextlib import ExitStack
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+import gpurw
 from gpurw.cli import decode, noisy
 from gpurw.cli.doctor import doctor
 from gpurw.cli.output import AMPLITUDE_COLUMNS, Rows, amplitude_rows, to_json, write_gradients
 from gpurw.cli.run import Run
-from gpurw.diagram.circuit import Parity
-from gpurw.errors import InputError
+from gpurw.errors import InputError, MemoryLimitError
 from gpurw.inputs.arguments.bit_files import read_bits_file
-from gpurw.inputs.arguments.bitstrings import OPEN, bit_array, to_strings, with_stars_filled
+from gpurw.inputs.arguments.bitstrings import OPEN, bit_array, step_for, to_strings, with_stars_filled
+from gpurw.inputs.arguments.checks import require_count
 from gpurw.inputs.arguments.observables import read_observable
 from gpurw.inputs.arguments.parameters import bound, parameter_array
 from gpurw.inputs.load import load_circuit
-from gpurw.planning.options import require_count
-from gpurw.queries.cross_entropy import cross_entropy
-from gpurw.queries.expectation import expectation, plan_expectation
-from gpurw.queries.marginals import marginals
-from gpurw.queries.plan import EXPECTED_EVALUATIONS, Plan, plan_source, restored
-from gpurw.queries.records import probability
-from gpurw.queries.sampling import draw, generator
+
+_SAVED_EVALUATIONS = 64
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -41,16 +36,17 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 class _Commands(Run):
-    def _plan(self, bits: np.ndarray) -> Plan:
+    def _plan(self, patterns: Any) -> "gpurw.Plan":
         """A plan for these bitstrings, after which `parameters` holds what it still needs."""
         if self.saved is not None:
             self.connect()
-            return restored(self.saved, self.options)
+            return self.saved
         source, self.parameters = bound(self.source, self.parameters), {}
         self.connect()
-        return plan_source(
-            source, self.options, len(bits), bits[0] if len(bits) == 1 else None, self.arguments.bit_order
-        )
+        return gpurw.plan(
+            source, bits=patterns[0] if len(patterns) == 1 else None, bit_order=self.arguments.bit_order,
+            evaluations=max(1, len(patterns)), checkpoint=self.checkpoint, **self.given,
+        )  # fmt: skip
 
     def amplitude(self) -> None:
         arguments, order = self.arguments, self.arguments.bit_order
@@ -63,22 +59,22 @@ class _Commands(Run):
         changes = np.flatnonzero(np.diff(bits == OPEN, axis=0).any(axis=1)) + 1
         if len(changes) and arguments.checkpoint:
             raise InputError("with --checkpoint, all bitstrings must have their * in the same places")
-        made, output = self._plan(bits), Rows(arguments, AMPLITUDE_COLUMNS)
-        groups = [
-            (group, made._stream(group, self.parameters, order, self.options)) for group in np.split(bits, changes)
-        ]
-        report = made._as_run(bits[:1], order, self.options)
+        groups = [to_strings(group, order) for group in np.split(bits, changes)]
+        made, output = (
+            self._plan([pattern for group in groups for pattern in group]),
+            Rows(arguments, AMPLITUDE_COLUMNS),
+        )
+        streams = [made.stream(group, parameters=self.parameters, bit_order=order, **self.running) for group in groups]
+        figures = {} if arguments.csv else made.figures_for(groups[0][:1], bit_order=order, **self.running)
         self.lap("plan")
-        for group, stream in groups:
-            patterns = iter(to_strings(group, order))
-            for scaled in stream:
-                for rows in amplitude_rows(list(itertools.islice(patterns, len(scaled.values))), scaled):
+        for patterns, stream in zip(map(iter, groups), streams, strict=True):
+            for values, exponents in stream:
+                for rows in amplitude_rows(list(itertools.islice(patterns, len(values))), values, exponents):
                     output.write(rows)
         self.lap("contract")
-        figures = report.to_dict() if output.style == "json" else None
         output.close(plan=figures, seconds={**self.seconds, "total": sum(self.seconds.values())})
         if output.style == "table":
-            self.summarise(report)
+            self.summarise(figures)
 
     def _amplitude_gradients(self, bits: np.ndarray) -> None:
         arguments, order = self.arguments, self.arguments.bit_order
@@ -89,13 +85,17 @@ class _Commands(Run):
             bits = np.concatenate([with_stars_filled(row, order) for row in bits])
         values = parameter_array(np, names, self.parameters)
         self.connect()
-        made = (
-            restored(self.saved, self.options) if self.saved else plan_source(self.source, self.options, 3 * len(bits))
+        made = self.saved or gpurw.plan(
+            self.source, evaluations=3 * len(bits), checkpoint=self.checkpoint, **self.given
         )
         self.lap("plan")
-        scaled = made._network.derivatives(bits, values, np.ones(1), self.options)
+        found, slopes = made.value_and_gradient(bits, parameters=values, **self.running)
+        magnitudes, are_lost = np.zeros(len(bits)), abs(found) < np.finfo(float).tiny
+        magnitudes[~are_lost] = np.log2(abs(found[~are_lost]))
+        logarithms = made.log_amplitudes(bits[are_lost], parameters=values, client=self.given["client"])
+        magnitudes[are_lost] = np.real(logarithms) / np.log(2)
         self.lap("contract")
-        output = write_gradients(arguments, to_strings(bits, order), names, scaled)
+        output = write_gradients(arguments, to_strings(bits, order), names, found, slopes, magnitudes)
         output.close(plan=made.to_dict(), seconds={**self.seconds, "total": sum(self.seconds.values())})
 
     def plan(self) -> None:
@@ -105,16 +105,21 @@ class _Commands(Run):
             raise InputError("a saved plan keeps its parameters free; give --param to 'gpurw amplitude'")
         made: Any
         has_detectors = not saved and any(getattr(self.source, name, None) for name in ("detectors", "observables"))
-        if has_detectors or (saved and saved.most_noise_scale is not None):
+        if has_detectors or isinstance(saved, gpurw.LogicalErrorPlan):
             made = noisy.planned(self, None, self._evaluations(noisy.SAVED_EVALUATIONS))
         elif arguments.postselect is not None:
             raise InputError("--postselect needs a circuit with detectors")
         else:
+            source: Any = None if saved else bound(self.source, self.parameters) if self.parameters else self.source
             self.connect()
-            source = None if saved else bound(self.source, self.parameters) if self.parameters else self.source
-            evaluations = self._evaluations(EXPECTED_EVALUATIONS)
-            made = restored(saved, self.options) if saved else plan_source(source, self.options, evaluations)
-        fits = made._network.fit(self.options)
+            made = saved or gpurw.plan(source, evaluations=self._evaluations(_SAVED_EVALUATIONS), **self.given)
+        fits = True
+        try:
+            made = made.fitted(**self.given)
+        except MemoryLimitError:
+            if arguments.memory is not None:
+                raise
+            fits = False
         if arguments.output:
             made.save(arguments.output)
         if arguments.plot:
@@ -135,14 +140,14 @@ class _Commands(Run):
         if self.arguments.gradient:
             self._expectation_gradient(circuit, observable)
             return
-        value = float(expectation(circuit, observable, parameters=self.parameters, **self.given)) + 0.0
+        value = float(gpurw.expectation(circuit, observable, parameters=self.parameters, **self.given)) + 0.0
         print(to_json({"expectation": value}) if self.arguments.json else f"{value:.15g}")
 
     def _expectation_gradient(self, circuit: Any, observable: str) -> None:
         if not circuit.parameters:
             raise InputError("--gradient needs a circuit with free angles, and this one has none")
         parameter_array(np, circuit.parameters, self.parameters)  # A missing value is reported before the planning.
-        made = plan_expectation(circuit, observable, evaluations=3, **self.given)
+        made = gpurw.plan_expectation(circuit, observable, evaluations=3, **self.given)
         value, slopes = made.value_and_gradient(self.parameters)
         gradient = dict(zip(circuit.parameters, (slopes + 0.0).tolist(), strict=True))
         if self.arguments.json:
@@ -160,7 +165,7 @@ class _Commands(Run):
         arguments, circuit = self.arguments, load_circuit(self.source)
         values = {name: getattr(arguments, name) for name in ("record", "detectors", "observables", "noise_scale")}
         self.connect()
-        value = float(probability(circuit, parameters=self.parameters, **values, **self.given))
+        value = float(gpurw.probability(circuit, parameters=self.parameters, **values, **self.given))
         print(to_json({"probability": value}) if arguments.json else f"{value:.12g}")
 
     def marginals(self) -> None:
@@ -169,21 +174,21 @@ class _Commands(Run):
             raise InputError(f"qubits must be numbers; got '{' '.join(self.arguments.qubits)}'")
         qubits = [int(word) for word in words][:: -1 if self.arguments.bit_order == "qiskit" else 1]
         self.connect()
-        values = np.asarray(marginals(load_circuit(self.source), qubits, parameters=self.parameters, **self.given))
+        values = np.asarray(
+            gpurw.marginals(load_circuit(self.source), qubits, parameters=self.parameters, **self.given)
+        )
         output = Rows(self.arguments, ("bits", "probability"))
         output.write((format(i, f"0{len(qubits)}b"), value) for i, value in enumerate(values.tolist()))
         output.close(qubits=qubits)
 
     def sample(self) -> None:
         arguments, circuit = self.arguments, bound(load_circuit(self.source), self.parameters)
-        outputs = (
-            circuit.record() if circuit.measured or circuit.inverted else [Parity((q,)) for q in range(circuit.qubits)]
-        )
         self.connect()
-        bits, probabilities = draw(
-            circuit, outputs, arguments.shots, generator(arguments.seed), replace(self.options, seed=0),
-            with_probabilities=arguments.probabilities,
+        drawn = gpurw.sample(
+            circuit, arguments.shots, of="record" if circuit.measured or circuit.inverted else "qubits",
+            return_probabilities=arguments.probabilities, **self.given,
         )  # fmt: skip
+        bits, probabilities = drawn if arguments.probabilities else (drawn, np.zeros(0))
         strings = to_strings(bits, arguments.bit_order)
         columns: dict[str, list[Any]] = {"bits": strings, "probability": strings}
         if arguments.probabilities:
@@ -203,8 +208,8 @@ class _Commands(Run):
 
     def xeb(self) -> None:
         bits, counts = read_bits_file(self.arguments.bits_file, self.qubits, self.arguments.bit_order)
-        made = self._plan(bits)
-        result = cross_entropy(made, bits, counts, self.parameters, self.options)
+        made = self._plan(bits[:, :: step_for(self.arguments.bit_order)])
+        result = gpurw.xeb(made, bits, counts=counts.tolist(), parameters=self.parameters, **self.running)
         if self.arguments.json:
             print(to_json(result._asdict()))
         else:

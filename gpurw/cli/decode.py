@@ -5,14 +5,13 @@ import os
 import sys
 from typing import Any
 
+import gpurw
 from gpurw._files import write_atomically
 from gpurw.cli.output import to_json
 from gpurw.cli.run import Run
-from gpurw.diagram.circuit import Circuit
 from gpurw.errors import InputError
 from gpurw.inputs.common.text import display_name, read_bytes
 from gpurw.inputs.stim import shots
-from gpurw.queries.detectors import DetectorPlan
 
 
 def settle_files(arguments: argparse.Namespace) -> None:
@@ -53,19 +52,18 @@ def _events_and_truth(arguments: argparse.Namespace, detectors: int, observables
 
 
 def decode(run: Run) -> None:
-    arguments, source = run.arguments, run.source
+    arguments, source = run.arguments, run.saved or run.source
     run.require_writable(arguments.out)
-    sizes = (
-        (len(source.detectors), len(source.observables))
-        if isinstance(source, Circuit)
-        else (source.detectors, source.observables)
-    )
+    sizes = [each if isinstance(each, int) else len(each) for each in (source.detectors, source.observables)]
     if not any(sizes):
         raise InputError(f"{display_name(arguments.file)} is empty: the model has no detector and no observable")
     events, truth = _events_and_truth(arguments, *sizes)
     run.connect()
-    plan = DetectorPlan(source, run.options, max(1, len(events)))
-    flips, impossible = plan._decoded(events, None, run.options)
+    plan = run.saved or gpurw.plan_detectors(
+        source, evaluations=max(1, len(events)), checkpoint=run.checkpoint, **run.given
+    )
+    packed, is_possible = plan.decode(events, bit_packed=True, return_possible=True, **run.running)
+    flips, impossible = shots.unpack(packed, plan.observables), int((~is_possible).sum())
     mistakes = None if truth is None else int((flips != truth).any(axis=1).sum())
     if arguments.out:
         write_atomically(arguments.out, shots.written_flips(flips, arguments.out_format))

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from gpurw import __version__, _machine
+from gpurw._machine import format_bytes
 from gpurw.backends import probes, registry
-from gpurw.backends.interface import DTYPES, Backend, Setup
+from gpurw.backends.engine import DTYPES, Setup
+from gpurw.backends.interface import Backend
 from gpurw.cli.report import Report
 from gpurw.errors import GpurwError
-from gpurw.planning.options import format_bytes
 from gpurw.program.layout import lay_out
 from gpurw.program.steps import Program
 
@@ -93,7 +94,7 @@ def _errors(backend: Backend, device: int | None, precision: str) -> Iterator[tu
 
 def _rates(backend: Backend, device: int | None, precision: str) -> dict[str, float]:
     """A step's time is the difference between a Program that repeats it and one that does not."""
-    bits, dtype, rng, repeats = backend.timed_bits, DTYPES[precision], np.random.default_rng(0), 6
+    bits, dtype, rng, repeats = backend.timed_bits(), DTYPES[precision], np.random.default_rng(0), 6
 
     def program_time(kind: str, count: int) -> float:
         program = probes.repeating(rng, kind, bits, count)

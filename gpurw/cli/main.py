@@ -1,11 +1,14 @@
 """The entry point: one line and an exit status for everything that can go wrong."""
 
 import atexit
+import contextlib
 import gc
+import logging
 import os
 import sys
 import traceback
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 from gpurw.cli.arguments import parse
@@ -18,7 +21,7 @@ def main(arguments: list[str] | None = None) -> int:
     try:
         parsed = parse(sys.argv[1:] if arguments is None else arguments)
         commands = _import_commands(own_process=arguments is None)
-        with _compile_notice(), warnings.catch_warnings():
+        with _compile_notice(), _logged(getattr(parsed, "verbose", False)), warnings.catch_warnings():
             warnings.showwarning = _show_warning
             status = commands.run(parsed)
         sys.stdout.flush()
@@ -50,6 +53,19 @@ def _fail(message: str, status: int) -> int:
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     print("gpurw: warning:", message, file=sys.stderr)
+
+
+@contextlib.contextmanager
+def _logged(is_verbose: bool) -> Iterator[None]:
+    logger, handler = logging.getLogger("gpurw"), logging.StreamHandler()
+    with contextlib.ExitStack() as stack:
+        if is_verbose:
+            stack.callback(logger.setLevel, logger.level)
+            stack.callback(logger.removeHandler, handler)
+            handler.setFormatter(logging.Formatter("gpurw: %(message)s"))
+            logger.addHandler(handler)
+            logger.setLevel(logging.INFO)
+        yield
 
 
 def _import_commands(*, own_process: bool) -> Any:

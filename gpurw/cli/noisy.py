@@ -1,18 +1,17 @@
 """`gpurw logical-error`."""
 
+import math
 import re
 from typing import Any
 
 import numpy as np
 
+import gpurw
+from gpurw._files import new_figure, picture_kind, save_figure
 from gpurw.cli.output import Rows, to_json
 from gpurw.cli.run import Run
 from gpurw.errors import InputError
 from gpurw.inputs.load import load_circuit
-from gpurw.planning.plot import new_figure, picture_kind, save_figure
-from gpurw.queries.logical_error import LogicalError, LogicalErrorPlan, Share, plan_circuit, restored_logical
-from gpurw.queries.records import checked_scales, most_noise_scale
-from gpurw.queries.rounding import supported
 
 SAVED_EVALUATIONS = 4
 
@@ -28,19 +27,21 @@ def _detectors(text: str | None, count: int) -> list[int] | None:
     return found
 
 
-def planned(run: Run, scales: list[float] | None, evaluations: float) -> LogicalErrorPlan:
+def planned(run: Run, scales: list[float] | None, evaluations: int) -> "gpurw.LogicalErrorPlan":
     if run.parameters:
         raise InputError("a logical error has no parameters for --param; --noise-scale changes the noise")
     if run.saved:
         if run.arguments.postselect is not None:
             raise InputError("a saved plan has its detectors built in; give --postselect to 'gpurw plan' instead")
         run.connect()
-        return restored_logical(run.saved, run.options)
+        return run.saved
     circuit = load_circuit(run.source)
     detectors = _detectors(run.arguments.postselect, len(circuit.detectors))
-    most = None if scales is None else checked_scales(scales, most_noise_scale(circuit)).max()
     run.connect()
-    return plan_circuit(circuit, detectors, most, run.options, evaluations)
+    return gpurw.plan_logical_error(
+        circuit, postselect=detectors, most_noise_scale=scales, evaluations=evaluations, checkpoint=run.checkpoint,
+        **run.given,
+    )  # fmt: skip
 
 
 def logical_error(run: Run) -> None:
@@ -49,26 +50,34 @@ def logical_error(run: Run) -> None:
     if arguments.budget and (len(scales) > 1 or arguments.checkpoint):
         raise InputError("--budget is for one noise scale, and keeps no checkpoint")
     figure = arguments.plot and picture_kind(arguments.plot) and new_figure(6, 6)
-    made = planned(run, scales, len(scales) + 3 * arguments.budget)
-    report = made._fitted(made._network, run.options)
+    made = planned(run, scales, len(scales) + 3 * arguments.budget).fitted(**run.running)
     run.lap("plan")
-    rates = made(scales, checkpoint=arguments.checkpoint)
-    shares = made._budget(LogicalError(*(column[0] for column in rates)), run.options) if arguments.budget else []
+    rates = made(scales, checkpoint=run.checkpoint)
+    shares = made.budget(scales[0]) if arguments.budget else []
     run.lap("contract")
     rows = list(zip(*(column.tolist() for column in rates), strict=True))
     if arguments.json:
         results = [dict(zip(rates._fields, _rounded(*row), strict=True)) for row in rows]
-        figures = {name: value for name, value in report.to_dict().items() if name != "qubits"}
-        print(to_json({"results": results, "plan": figures, **({"budget": _listed(shares)} if shares else {})}))
+        print(to_json({"results": results, "plan": made.to_dict(), **({"budget": _listed(shares)} if shares else {})}))
     else:
         if not (arguments.csv and shares):
             Rows(arguments, rates._fields[:4]).write(_cells(*row, as_numbers=arguments.csv) for row in rows)
         _write_budget(arguments, shares)
         if not arguments.csv:
-            run.summarise(report)
+            run.summarise(made.to_dict())
     if figure:
         _draw(figure, rates)
         save_figure(figure, arguments.plot)
+
+
+def supported(value: float, rounding: float) -> str:
+    """The value with no digit finer than its rounding, or the bound that it lies under."""
+    if not math.isfinite(value + rounding):
+        return "unknown"
+    if value <= rounding:
+        return f"<{2 * rounding:.0e}" if rounding else "0"
+    digits = math.floor(math.log10(value)) - math.ceil(math.log10(rounding)) + 1 if rounding else 15
+    return f"{value:#.{min(max(digits, 1), 15)}g}".replace(".e", "e").rstrip(".")
 
 
 def _number(value: float, rounding: float) -> float:
@@ -94,7 +103,7 @@ def _cells(*row: float, as_numbers: bool) -> tuple[Any, ...]:
     return f"{scale:.15g}", supported(acceptance, own), supported(error, rounding), f"{_rounded(*row)[3]:.1e}"
 
 
-def _listed(shares: list[Share]) -> list[dict[str, Any]]:
+def _listed(shares: list[Any]) -> list[dict[str, Any]]:
     rows = []
     for share in shares:
         place, _, name = share.instruction.rpartition(": ")
@@ -103,7 +112,7 @@ def _listed(shares: list[Share]) -> list[dict[str, Any]]:
     return rows
 
 
-def _write_budget(arguments: Any, shares: list[Share]) -> None:
+def _write_budget(arguments: Any, shares: list[Any]) -> None:
     rows = _listed(shares)
     if rows and not arguments.csv:
         print()
@@ -115,7 +124,7 @@ def _write_budget(arguments: Any, shares: list[Share]) -> None:
     )
 
 
-def _draw(figure: Any, rates: LogicalError) -> None:
+def _draw(figure: Any, rates: Any) -> None:
     scales, acceptance, error, rounding, _ = (column[np.argsort(rates.noise_scale)] for column in rates)
     above, below = figure.subplots(2, 1, sharex=True, height_ratios=(3, 2))
     known = error > rounding

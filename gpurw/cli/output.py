@@ -9,9 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from gpurw.running import results
-from gpurw.running.scaled import Scaled
-
 AMPLITUDE_COLUMNS = ("bits", "real", "imag", "probability", "log2_magnitude")
 
 
@@ -72,29 +69,30 @@ class Rows:
             print(("" if self._started else '{"results": [') + f"\n]{fields}}}")
 
 
-def amplitude_rows(patterns: list[str], scaled: Scaled) -> Iterable[Iterable[Sequence[Any]]]:
+def amplitude_rows(patterns: list[str], values: Any, exponents: Any) -> Iterable[Iterable[Sequence[Any]]]:
     """Batches of rows. A pattern with * gives a row for each way to fill them, in counting order."""
-    entries = scaled.values.shape[1]
+    entries, powers = values.shape[1], exponents.clip(-(1 << 20), 1 << 20).astype(np.intc)[:, None]
     for start in range(0, entries, 1 << 14):
-        part = Scaled(scaled.values[:, start : start + (1 << 14)], scaled.exponents)
+        part = values[:, start : start + (1 << 14)]
         with np.errstate(all="ignore"):
-            values = results.amplitudes(np, part).ravel() + 0.0
-            magnitudes = np.log2(abs(part.values)) + part.exponents[:, None]
-            columns = values.real, values.imag, values.real**2 + values.imag**2, magnitudes.ravel()
+            real, imaginary = (np.ldexp(each, powers).ravel() + 0.0 for each in (part.real, part.imag))
+            columns = real, imaginary, real**2 + imaginary**2, (np.log2(abs(part)) + exponents[:, None]).ravel()
         names = patterns
         if entries > 1:
             digits = entries.bit_length() - 1
-            fillings = [tuple(format(i, f"0{digits}b")) for i in range(start, start + part.values.shape[1])]
+            fillings = [tuple(format(i, f"0{digits}b")) for i in range(start, start + part.shape[1])]
             names = [pattern.replace("*", "%s") % filling for pattern in patterns for filling in fillings]
         yield zip(names, *(column.tolist() for column in columns), strict=True)
 
 
-def write_gradients(arguments: argparse.Namespace, patterns: list[str], names: Sequence[str], scaled: Scaled) -> Rows:
-    """`scaled` holds each amplitude and then its derivatives. In a table or CSV, each derivative has a row."""
-    values = results.amplitudes(np, scaled) + 0.0
-    slopes = values[:, 1:].real, values[:, 1:].imag, 2 * (values[:, :1].conj() * values[:, 1:]).real + 0.0
-    (rows,) = amplitude_rows(patterns, scaled._replace(values=scaled.values[:, :1]))
-    both = zip(rows, np.stack(slopes, axis=2).tolist(), strict=True)
+def write_gradients(
+    arguments: argparse.Namespace, patterns: list[str], names: Sequence[str], values: Any, slopes: Any, magnitudes: Any
+) -> Rows:
+    """In a table or CSV, each derivative has a row."""
+    own = np.stack([values.real, values.imag, values.real**2 + values.imag**2, magnitudes], axis=1) + 0.0
+    derived = np.stack([slopes.real, slopes.imag, 2 * (values[:, None].conj() * slopes).real], axis=2) + 0.0
+    rows = [(pattern, *row) for pattern, row in zip(patterns, own.tolist(), strict=True)]
+    both = zip(rows, derived.tolist(), strict=True)
     keys = AMPLITUDE_COLUMNS[1:4]
     if arguments.json:
         output = Rows(arguments, (*AMPLITUDE_COLUMNS, "gradient"))

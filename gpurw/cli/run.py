@@ -2,25 +2,31 @@
 
 import argparse
 import ast
+import io
 import math
 import operator
 import os
 import sys
 import time
 from contextlib import ExitStack
-from dataclasses import replace
 from typing import Any
 
-from gpurw.backends.registry import GPU
-from gpurw.errors import InputError
+import gpurw
+from gpurw._machine import format_bytes
+from gpurw.cli.workers import connect, on_all_gpus
+from gpurw.errors import InputError, StorageError
+from gpurw.inputs.arguments.checks import require_count
 from gpurw.inputs.common.text import display_name, read_bytes
+from gpurw.inputs.detectors import detectors_from_bytes
 from gpurw.inputs.load import PLAN_MAGIC, from_bytes, starting_from
-from gpurw.inputs.stim.error_models import detectors_from_bytes
-from gpurw.planning.options import Options, PlanOptions, format_bytes, require_count
-from gpurw.queries.figures import Figures
-from gpurw.running.cluster import connect
-from gpurw.storage.plan_file import SavedPlan, parse_plan
 
+_PLANS_TAKEN = {"amplitude": "Plan", "xeb": "Plan", "logical-error": "LogicalErrorPlan", "decode": "DetectorPlan"}
+_USES = {
+    "Plan": "amplitudes: use 'gpurw amplitude'",
+    "LogicalErrorPlan": "a logical error rate: use 'gpurw logical-error'",
+    "DetectorPlan": "likelihoods: use 'gpurw decode'",
+    "ExpectationPlan": "an expectation: use ExpectationPlan.load",
+}
 _ARITHMETIC = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv}
 
 
@@ -60,15 +66,17 @@ class Run:
         self.arguments, self.parameters = arguments, _parameters(arguments.param)
         self._stack, self._mark = stack, time.perf_counter()
         self.seconds: dict[str, float] = {}
-        self.given: dict[str, Any] = {name: getattr(arguments, name, None) for name in PlanOptions.__annotations__}
+        self.checkpoint = getattr(arguments, "checkpoint", None)
+        self.given: dict[str, Any] = {
+            name: getattr(arguments, name, None) for name in gpurw.PlanOptions.__annotations__
+        }
         self.given["progress"] = sys.stderr.isatty()
         if arguments.all_gpus:
-            self._take_all_gpus()
-        self.options = Options().updated(self.given)
+            self.given["backend"], arguments.workers = on_all_gpus(arguments.backend, arguments.device)
         if arguments.file == "-" == getattr(arguments, "bits_file", None):
             raise InputError("the circuit and the bitstrings cannot both come from standard input")
         data = read_bytes(arguments.file)
-        self.saved: SavedPlan | None = None
+        self.saved: Any = None
         if PLAN_MAGIC in data[:16] or arguments.file.endswith(".plan"):
             self._open_plan(data)
         elif arguments.command == "decode":
@@ -77,23 +85,25 @@ class Run:
             self.source = starting_from(from_bytes(data, arguments.file), arguments.initial_state)
             self.qubits = self.source.qubits
 
-    def _take_all_gpus(self) -> None:
-        chosen = Options().updated(self.given).backend
-        if self.arguments.device is not None or (chosen.is_definite and chosen is not GPU):
-            raise InputError(f"--all-gpus goes with no --device, and with no backend but '{GPU.name}'")
-        self.given["backend"], self.arguments.workers = GPU, len(GPU.device_choices(None))
+    @property
+    def running(self) -> dict[str, Any]:
+        """The options that a plan's methods take."""
+        return {"checkpoint": self.checkpoint, "client": self.given["client"]}
 
     def _open_plan(self, data: bytes) -> None:
-        name = display_name(self.arguments.file)
-        if self.arguments.command not in ("amplitude", "plan", "xeb", "logical-error"):
-            raise InputError(f"{name} is a saved plan, and '{self.arguments.command}' needs the circuit")
+        name, command = display_name(self.arguments.file), self.arguments.command
+        if command not in ("plan", *_PLANS_TAKEN):
+            raise InputError(f"{name} is a saved plan, and '{command}' needs the circuit")
         if self.arguments.initial_state is not None:
             raise InputError(
                 "a saved plan has its initial state built in; give --initial-state to 'gpurw plan' instead"
             )
-        stored = parse_plan(data, name)
-        self.qubits, self.options = stored.qubits, stored.options.updated(self.given)
-        self.saved = stored
+        file = io.BytesIO(data)
+        file.name = name
+        self.saved = gpurw.load_plan(file, **self.given)
+        self.qubits, kind = self.saved.qubits, type(self.saved).__name__
+        if kind != _PLANS_TAKEN.get(command, kind):
+            raise StorageError(f"this plan is of {_USES[kind]}")
 
     def lap(self, name: str) -> None:
         self.seconds[name], self._mark = time.perf_counter() - self._mark, time.perf_counter()
@@ -101,16 +111,11 @@ class Run:
     def connect(self) -> None:
         """Once the input is known to be good."""
         self.lap("read")
-        if self.arguments.workers is not None or self.arguments.scheduler is not None:
-            workers = (
-                None if self.arguments.workers is None else require_count("workers", self.arguments.workers, 1, 1024)
-            )
-            self.given["client"] = self._stack.enter_context(
-                connect(self.arguments.scheduler, workers, self.options.threads)
-            )
-        self.options = replace(
-            self.options, client=self.given["client"], checkpoint=getattr(self.arguments, "checkpoint", None)
-        )
+        workers, scheduler, threads = self.arguments.workers, self.arguments.scheduler, self.arguments.threads
+        if workers is not None or scheduler is not None:
+            workers = None if workers is None else require_count("workers", workers, 1, 1024)
+            threads = None if threads is None else require_count("threads", threads, 1, 4096)
+            self.given["client"] = self._stack.enter_context(connect(scheduler, workers, threads))
 
     def require_writable(self, *paths: str | None) -> None:
         """Before the work, so that none is lost."""
@@ -121,11 +126,11 @@ class Run:
             if self.saved is None and os.path.exists(path) and source != "-" and os.path.samefile(path, source):
                 raise InputError(f"writing {path} would overwrite the circuit")
 
-    def summarise(self, report: Figures) -> None:
-        slices = f", {report.slices:,} slices" if report.slices > 1 else ""
+    def summarise(self, figures: dict[str, Any]) -> None:
+        slices = f", {figures['slices']:,} slices" if figures["slices"] > 1 else ""
         print(
-            f"width {report.width}, 2^{report.log2_multiplications:.1f} multiplications{slices}, "
-            f"{format_bytes(report.peak_bytes)}; planned in {self.seconds['plan']:.2f} s, "
+            f"width {figures['width']}, 2^{figures['log2_multiplications']:.1f} multiplications{slices}, "
+            f"{format_bytes(figures['peak_bytes'])}; planned in {self.seconds['plan']:.2f} s, "
             f"contracted in {self.seconds['contract']:.2f} s",
             file=sys.stderr,
         )

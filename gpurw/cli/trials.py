@@ -9,10 +9,10 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
 
+import gpurw
+from gpurw.backends.cuda import backend as cuda
 from gpurw.backends.probes import best_time
 from gpurw.backends.registry import CPU, GPU
-from gpurw.queries.logical_error import logical_error
-from gpurw.queries.plan import Plan, plan
 
 TOLERANCES = {"double": 1e-10, "single": 1e-3}
 TIMED_GRID = 7, 25
@@ -51,9 +51,9 @@ def _bits(count: int, qubits: int) -> Any:
 
 
 def _queries() -> dict[str, Callable[..., Any]]:
-    members = GPU.lanes.fewest_members
-    small = plan(_grid(2, 10, free=True), backend=CPU.name, evaluations=1 << 20, search_work=0.01)
-    dense = plan(_dense_graph_state(_SLICED_QUBITS), backend=CPU.name, search_work=0.02)
+    members = cuda.LANES.fewest_members
+    small = gpurw.plan(_grid(2, 10, free=True), backend="numpy", evaluations=1 << 20, search_work=0.01)
+    dense = gpurw.plan(_dense_graph_state(_SLICED_QUBITS), backend="numpy", search_work=0.02)
     bits, angles = _bits(members, 4), np.random.default_rng(0).normal(size=(members, len(small.parameters)))
     return {
         "amplitudes": lambda **how: dense.amplitudes(_bits(2, dense.qubits), **how),
@@ -61,7 +61,7 @@ def _queries() -> dict[str, Callable[..., Any]]:
         "a batch of bits and angles": lambda **how: small.amplitudes(bits, parameters=angles, **how),
         "a gradient": lambda **how: small.value_and_gradient(bits[0], parameters=angles[0], **how)[1],
         "a batch of gradients": lambda **how: small.value_and_gradient(bits, parameters=angles, **how)[1],
-        "a logical error": lambda **how: logical_error(_NOISY, **how).logical_error,
+        "a logical error": lambda **how: gpurw.logical_error(_NOISY, **how).logical_error,
     }
 
 
@@ -108,7 +108,7 @@ def _timed(make: Callable[..., Callable[[], Any]], circuit: QuantumCircuit, bits
 
 def _own(**options: Any) -> Callable[..., Callable[[], Any]]:
     def make(circuit: QuantumCircuit, bits: Any) -> Callable[[], Any]:
-        made: Plan = plan(circuit, evaluations=max(8, len(bits)), **options)
+        made = gpurw.plan(circuit, evaluations=max(8, len(bits)), **options)
         return lambda: made.amplitudes(bits)
 
     return make

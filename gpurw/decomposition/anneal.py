@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from gpurw.decomposition.cost import PRODUCT, Costs, best_merge, counted_times
 from gpurw.decomposition.cuts import MAX_RANK, Cuts, Words, count_bell_pairs
 from gpurw.decomposition.tree import Tree, sorted_tree
+from gpurw.gf2.elimination import clear_pivot
 from gpurw.gf2.words import count_ones, helper, kernel, lowest_one
 
 Floats = NDArray[np.float64]
@@ -172,16 +173,8 @@ def _try_rotation(
         near[i], far[i], coordinates[i] = to_leaving[i], to_outside[i], 0
     rank = new_plain = 0
     for i in range(count):
-        near_row, far_row = near[i], far[i]
-        if near_row | far_row:
-            near_pivot = near_row & -near_row
-            far_pivot = 0 if near_row else far_row & -far_row
-            tracked = coordinates[i] ^ (1 << rank)
-            for j in range(np.uint64(i + 1), np.uint64(count)):  # Unsigned and without branches, so that it vectorises.
-                hit = -np.int64(((near[j] & near_pivot) | (far[j] & far_pivot)) != 0)
-                near[j] ^= near_row & hit
-                far[j] ^= far_row & hit
-                coordinates[j] ^= tracked & hit
+        if near[i] | far[i]:
+            clear_pivot(near, far, coordinates, i, count, coordinates[i] ^ (1 << rank))
             coordinates[i], new_across[rank], new_up[rank] = 1 << rank, to_leaving[i], to_outside[i]
             if costs.is_positive:
                 new_plain |= ((plain[stays] >> i if i < stays_rank else plain[coming] >> i - stays_rank) & 1) << rank

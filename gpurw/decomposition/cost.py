@@ -35,6 +35,7 @@ class Costs(NamedTuple):
     is_positive: bool = False  # whether the tree is of a positive diagram; `for_tree` sets it
     steepness: int = 1  # how many times each rank above the cap doubles the cost
     is_tight: bool = False  # whether a table at the cap counts as one rank more unless it can be merged in place
+    side_cap: int = 1000  # the most bits that a side of a product may have
 
     def for_tree(self, cuts: Cuts) -> "Costs":
         return self._replace(is_positive=cuts.is_positive)
@@ -50,7 +51,7 @@ def best_merge(left: int, right: int, rank: int, bell_pairs: int, costs: Costs) 
     if reframed < time:
         time, way = reframed, REFRAME_LARGER
     product = costs.multiplication * result * _power(bell_pairs) + costs.frame * (small + large) + 3 * costs.launch
-    if product < time:
+    if product < time and _longest_side(left, right, rank, bell_pairs) <= costs.side_cap:
         time, way = product, PRODUCT
     if costs.is_positive:
         time, way = costs.term * result * _power(bell_pairs), AS_THEY_ARE
@@ -61,6 +62,12 @@ def best_merge(left: int, right: int, rank: int, bell_pairs: int, costs: Costs) 
         excess = max(excess, max(left, right) + (not is_in_place) - int(costs.rank_cap))
         excess = max(excess, min(left, right) + _LEAST_GAP_IN_PLACE - int(costs.rank_cap))
     return time * _power(costs.steepness * excess) if excess > 0 else time, way
+
+
+@helper
+def _longest_side(left: int, right: int, rank: int, summed: int) -> int:
+    """In bits, of a product's rows, columns, sum and number of matrices."""
+    return max(rank + summed - min(left, right), summed, left + right - rank - 2 * summed)
 
 
 _POWERS = np.exp2(np.arange(301.0))

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpurw.decomposition.tree import Skeleton, Tree
-from gpurw.gf2.words import count_ones, helper, kernel, lowest_one
+from gpurw.gf2.elimination import clear_column, clear_pivot, first_one
+from gpurw.gf2.words import count_ones, helper, kernel
 
 Words = NDArray[np.int64]
 
@@ -162,7 +163,10 @@ def _measure(
 
         rank = 0
         for i in range(count):
-            if _eliminate_below(matrix, i, words, 1 << (rank & 63)):
+            pivot = first_one(matrix, i, words)
+            if pivot >= 0:
+                matrix[i, words] ^= 1 << (rank & 63)
+                clear_column(matrix, i, pivot, i + 1, count)
                 chosen[low + rank] = candidates[i]
                 matrix[i, words] = 1 << (rank & 63)
                 rank += 1
@@ -193,21 +197,6 @@ def _measure(
 
 
 @helper
-def _eliminate_below(matrix: Words, row: int, words: int, own_bit: int) -> bool:
-    """If `row` is not zero, clear its first one from all later rows, and say so."""
-    for word in range(words):
-        if matrix[row, word]:
-            pivot = matrix[row, word] & -matrix[row, word]
-            matrix[row, words] ^= own_bit
-            for later in range(row + 1, len(matrix)):
-                if matrix[later, word] & pivot:
-                    for i in range(word, words + 1):
-                        matrix[later, i] ^= matrix[row, i]
-            return True
-    return False
-
-
-@helper
 def count_bell_pairs(
     left_up: Words, left_rank: int, right_up: Words, right_rank: int, left_across: Words, scratch: Words
 ) -> int:
@@ -224,17 +213,11 @@ def count_bell_pairs(
         rows[left_rank + i], left_part[left_rank + i], right_part[left_rank + i] = right_up[i], 0, 1 << i
     shared = 0
     for i in range(count):
-        row, left, right = rows[i], left_part[i], right_part[i]
-        if not row:
-            left_part[shared], right_part[shared] = left, right
+        if rows[i]:
+            clear_pivot(rows, left_part, right_part, i, count, right_part[i])
+        else:
+            left_part[shared], right_part[shared] = left_part[i], right_part[i]
             shared += 1
-            continue
-        pivot = row & -row
-        for j in range(np.uint64(i + 1), np.uint64(count)):  # Unsigned and without branches, so that it vectorises.
-            hit = -np.int64((rows[j] & pivot) != 0)
-            rows[j] ^= row & hit
-            left_part[j] ^= left & hit
-            right_part[j] ^= right & hit
     if shared < 2 or shared > 63:
         return shared // 2
     for i in range(shared):
@@ -247,7 +230,5 @@ def count_bell_pairs(
     for i in range(shared):
         if form[i]:
             rank += 1
-            position = lowest_one(form[i])
-            for j in range(i + 1, shared):
-                form[j] ^= form[i] & -(form[j] >> position & 1)
+            clear_pivot(form, left_part, right_part, i, shared, 0)  # The two parts are only spare room by now.
     return rank // 2

@@ -4,7 +4,8 @@ import numpy as np
 
 from gpurw.decomposition.cuts import Words
 from gpurw.decomposition.tree import Skeleton, Tree, linear_tree
-from gpurw.gf2.words import helper, kernel, lowest_one
+from gpurw.gf2.elimination import add_to_basis, clear_column, first_one
+from gpurw.gf2.words import helper, kernel
 
 
 def greedy_linear(skeleton: Skeleton, order: Words) -> Tree:
@@ -16,25 +17,6 @@ def greedy_bottom_to_top(skeleton: Skeleton, order: Words) -> Tree:
     """`rw-greedy-b2t`: join the two subtrees whose union has the least rank. Pivots and ties follow `order`."""
     tree = _bottom_to_top(skeleton.bit_rows(order))
     return np.concatenate([order, np.arange(skeleton.leaves, 2 * skeleton.leaves)])[tree]
-
-
-@helper
-def _first_one(rows: Words, row: int) -> int:
-    for word in range(rows.shape[1]):
-        if rows[row, word]:
-            return 64 * word + lowest_one(rows[row, word])
-    return -1
-
-
-@helper
-def _add_to_basis(basis: Words, pivots: Words, rank: int) -> int:
-    """Reduce row `rank` of `basis` by the rows before it, and return the rank with it."""
-    for i in range(rank):
-        if basis[rank, pivots[i] >> 6] >> (pivots[i] & 63) & 1:
-            for word in range(pivots[i] >> 6, basis.shape[1]):
-                basis[rank, word] ^= basis[i, word]
-    pivots[rank] = _first_one(basis, rank)
-    return rank + (pivots[rank] >= 0)
 
 
 @kernel
@@ -55,7 +37,7 @@ def _greedy_linear(rows: Words) -> Words:
             # Row i loses its pivot column, and the vertex's own row comes in.
             for word in range(words):
                 basis[rank, word] = rows[vertex, word] & ~inside[word]
-            adds = _add_to_basis(basis, pivots, rank) - rank
+            adds = add_to_basis(basis, pivots, rank) - rank
             basis[i, vertex >> 6] ^= 1 << (vertex & 63)
             drops, repeats = True, True
             for word in range(words):
@@ -81,13 +63,10 @@ def _greedy_linear(rows: Words) -> Words:
 
 @helper
 def _add_reduced(basis: Words, pivots: Words, rank: int) -> int:
-    """`_add_to_basis`, also clearing the new pivot's column from the other rows."""
-    if _add_to_basis(basis, pivots, rank) == rank:
+    """Add row `rank` to a basis in reduced echelon form, and return the rank with it."""
+    if add_to_basis(basis, pivots, rank) == rank:
         return rank
-    for i in range(rank):
-        if basis[i, pivots[rank] >> 6] >> (pivots[rank] & 63) & 1:
-            for word in range(basis.shape[1]):
-                basis[i, word] ^= basis[rank, word]
+    clear_column(basis, rank, pivots[rank], 0, rank)
     return rank + 1
 
 
@@ -100,7 +79,7 @@ def _union_basis(rows: Words, inside: Words, following: Words, pair: Words, basi
         while row >= 0:
             for word in range(rows.shape[1]):
                 basis[rank, word] = rows[row, word] & ~(inside[pair[0], word] | inside[pair[1], word])
-            rank = _add_to_basis(basis, pivots, rank)
+            rank = add_to_basis(basis, pivots, rank)
             row = following[row]
     return rank
 
@@ -122,7 +101,7 @@ def _bottom_to_top(rows: Words) -> Words:
     for vertex in range(leaves):
         owner[vertex], node[vertex], following[vertex] = vertex, vertex, -1
         inside[vertex, vertex >> 6] = 1 << (vertex & 63)
-        pivot[vertex] = _first_one(rows, vertex)
+        pivot[vertex] = first_one(rows, vertex, words)
         ranks[vertex] = pivot[vertex] >= 0
     for step in range(leaves - 1):
         best, best_rank = -1, leaves + 1

@@ -1,4 +1,4 @@
-"""Choose a tree: the best of the starts, annealed for as long as that pays."""
+"""The trees found so far for one diagram, and the steps from which `policies` make a search."""
 
 import functools
 import math
@@ -26,25 +26,12 @@ _LEAST_SHARE, _MOST_SHARE = 0.06, 0.4
 _LONGEST_SEARCH = 60.0
 _OUT_OF_REACH, _SEARCH_OUT_OF_REACH = 1e8, 3.0
 """A plan that would run for years is only being looked at, and gets a few seconds."""
-_MOST_LEAVES_FOR_GREEDY = 16384
-_SHORTEST_RUN, _SHORTEST_HEAT = 1e-5, 4e-4
-"""Seconds for each leaf: of any annealing run, and of one whose result says much about its start."""
+MOST_LEAVES_FOR_GREEDY = 16384
 _FIRST_BETAS = 2.5, 8.0
-_STEADY_ROUND, _STEADY_ROUNDS = 2.2e-4, 6
-"""Seconds for each leaf of a steady round, and the fewest rounds that a budget is split into."""
-_LEAST_GAIN = 4
-"""Over a round's nominal length. Large trees leave the cache, and a round then takes about that much longer."""
-_GREEDY_SHARE = 0.5
-"""Of the predicted time. On a long memory the greedy start is 25 times as cheap as the sweep in time."""
-_PRESSED_WIDTH, _PRESSURE = 20, 3
-"""Past this width, a steady round also pays for each of the top few ranks. These were tried on cultivation."""
-_FRESH_SHARE, _FRESH_EXCESS = 3, 14
-"""One entrant in so many of a tournament is a fresh start, if at most this much wider than the best tree. On grids,
-starts that were 14 wider annealed to as good a tree as any, and on multipliers to one that was four times as cheap."""
-
-_FRESH_TIME = 1 / 6
-"""Of a tournament, for making its fresh starts."""
-_THRIFT, _PLAIN_RUNS, _MOST_SLOWER = 6.0, 4, 1.1
+_FRESH_EXCESS = 14
+"""A fresh start may be this much wider than the best tree. On grids, starts that were 14 wider annealed to as good a
+tree as any, and on multipliers to one that was four times as cheap."""
+_DEARER, _PLAIN_RUNS, _MOST_SLOWER = 6.0, 4, 1.1
 """A tournament counts a multiplication this many times, which gives the annealer a slope where frame changes alone
 would tie. On eight circuits, 3 and 6 both gave plans that ran 7% faster. One run in four still goes by time alone, and
 the quickest tree wins if it leads by more than the model's error."""
@@ -59,12 +46,27 @@ class Effort(NamedTuple):
     restarts: int = 2  # annealing runs side by side in each round
     run_all: Callable[[Callable[..., Any], list[tuple[Any, ...]]], Iterable[Any]] | None = None
     report: Callable[[float, float], None] | None = None  # told the seconds spent and those expected
-    steady: bool = False  # whether the best tree alone goes on, as suits thousands of leaves with one good start
-    stops_early: bool = True  # whether steady rounds end once two of them have gained less than one takes
+    stops_early: bool = True  # whether a policy may end before its time, once it gains too little
     rival_seconds: float = math.inf  # what the work would take with no tree
     by_clock: bool = False
     at_once: int = 1  # how many runs `run_all` makes at a time
-    as_first_released: bool = False  # with none of the fresh starts, leaps, tempering and recombining
+
+
+class Rated(NamedTuple):
+    """A tree with the predicted time of all evaluations."""
+
+    seconds: float
+    cuts: Cuts
+    score: float  # the seconds, or in a tournament those with dearer multiplications
+
+
+class Moves(NamedTuple):
+    """What the annealing runs of a round may do."""
+
+    pressure: Callable[[int, Rated, Costs], Costs]
+    """From a run's number, start and costs, its costs with a cap on ranks, since a rotation sees no peak memory."""
+    are_varied: bool = False  # whether runs differ in temperature, and in whether subtrees leap
+    are_recombined: bool = True  # whether the best merges of all runs are then put together
 
 
 def greedy_tree(skeleton: Skeleton, strategy: str) -> Tree:
@@ -91,60 +93,61 @@ def compile_kernels() -> None:
     recombined([anneal(cuts, costs, 0.0, BETAS, 0)], [counted_times(cuts, costs)])
 
 
-class _Rated(NamedTuple):
-    seconds: float
-    cuts: Cuts
-    score: float  # the seconds, or in a tournament those with dearer multiplications
-
-
-def _cheapest(trees: list[_Rated], count: int) -> list[_Rated]:
+def cheapest(trees: list[Rated], count: int) -> list[Rated]:
     return sorted(trees, key=lambda rated: rated.score)[:count]
 
 
-def _usable(trees: list[_Rated]) -> list[_Rated]:
+def usable(trees: list[Rated]) -> list[Rated]:
+    """Those that are narrow enough for the quick rotations."""
     return [rated for rated in trees if rated.cuts.width < MAX_RANK]
 
 
 class Search:
-    """The trees found so far for one diagram."""
-
     def __init__(self, diagram: Diagram, couplings: sweeps.Couplings, costs: Costs, effort: Effort) -> None:
         self.skeleton = Skeleton.of(diagram)
         self.costs, self.effort = costs, effort
+        self.starts: list[Rated] = []
+        self.found: list[Rated] = []  # the two best trees that rounds have made
+        self.history: list[float] = []  # the predicted time before each round
         self._counted, self._began = 0.0, time.monotonic()
         self._places = np.resize(np.append(diagram.places[: diagram.leaves], 0), self.skeleton.leaves)
         self._couplings = couplings
         self._rng = np.random.default_rng(effort.seed)
-        self._starts: list[_Rated] = []
-        self._found: list[_Rated] = []
-        self._quickest: list[_Rated] = []  # of all that tournaments have seen
-        self._thrift = 1.0
-        self._history: list[float] = []  # the predicted time before each round
+        self._quickest: list[Rated] = []  # the best by time alone, once scores differ from times
 
     @property
     def spent(self) -> float:
         return time.monotonic() - self._began if self.effort.by_clock else self._counted
 
-    def _rated(self, cuts: Cuts) -> _Rated:
+    def _rated(self, cuts: Cuts) -> Rated:
         def total(costs: Costs) -> float:
             return seconds(cuts, costs) * self.effort.evaluations + allocation_seconds(cuts, costs)
 
         own = total(self.costs)
-        return _Rated(own, cuts, own if self._thrift == 1 else total(self._scoring_costs()))
+        return Rated(own, cuts, total(self._scoring_costs()) if self._quickest else own)
 
     def _scoring_costs(self) -> Costs:
-        return self.costs._replace(multiplication=self._thrift * self.costs.multiplication)
+        return self.costs._replace(multiplication=(_DEARER if self._quickest else 1.0) * self.costs.multiplication)
 
     def use_costs(self, costs: Costs) -> None:
-        self.costs, self._history, self._thrift = costs, [], 1.0
-        self._found, self._quickest = self._found + self._quickest, []
+        self.costs, self.history = costs, []
+        self.found, self._quickest = self.found + self._quickest, []
         self._rate_again()
 
-    def _rate_again(self) -> None:
-        self._starts, self._found = ([self._rated(old.cuts) for old in trees] for trees in (self._starts, self._found))
+    def count_multiplications_dearer(self) -> None:
+        if not self._quickest and self.costs.constant_share == 1:
+            self._quickest = [self._chosen()]
+            self._rate_again()
 
-    def _chosen(self) -> _Rated:
-        (leader,) = _cheapest(self._found + self._starts, 1)
+    def _rate_again(self) -> None:
+        self.starts, self.found = ([self._rated(old.cuts) for old in trees] for trees in (self.starts, self.found))
+
+    def leader(self) -> Rated:
+        """The tree with the best score."""
+        return cheapest(self.found + self.starts, 1)[0]
+
+    def _chosen(self) -> Rated:
+        leader = self.leader()
         return next((other for other in self._quickest if _MOST_SLOWER * other.seconds < leader.seconds), leader)
 
     @property
@@ -155,12 +158,11 @@ class Search:
         """The seconds that all evaluations take with the best tree."""
         return self._chosen().seconds
 
-    def offer(self, tree: Tree, widest: int = 1 << 30) -> None:
-        """Take `tree` as a start, unless it is wider than `widest`, or far wider than one that we have."""
-        if cuts := measure(self.skeleton, tree, min([widest, *(start.cuts.width + 8 for start in self._starts)])):
-            self._starts.append(self._rated(cuts))
+    def usable_starts(self) -> list[Rated]:
+        return usable(cheapest(self.starts, len(self.starts)))
 
     def budget(self) -> float:
+        """The seconds that the whole search may take, as things now stand."""
         if self.effort.seconds is not None:
             return self.effort.seconds
         # What each merge costs regardless of its size is not the search's to save.
@@ -169,126 +171,57 @@ class Search:
         avoidable = min(avoidable, self.effort.rival_seconds)
         if avoidable > _OUT_OF_REACH:
             return _SEARCH_OUT_OF_REACH
-        saved = self._history[-3] - predicted if len(self._history) >= 3 else math.inf
+        saved = self.history[-3] - predicted if len(self.history) >= 3 else math.inf
         return min(max(saved, _LEAST_SHARE * avoidable), _MOST_SHARE * avoidable, _LONGEST_SEARCH)
 
-    def try_starts(self) -> None:
-        """Offer each start whose own cost is small beside what it might save."""
+    def left(self, until: float) -> float:
+        """The seconds until the budget is spent, or the search has lasted `until`."""
+        return min(self.budget(), until) - self.spent
+
+    def offer(self, tree: Tree, widest: int = 1 << 30) -> None:
+        """Take `tree` as a start, unless it is wider than `widest`, or far wider than one that we have."""
+        if cuts := measure(self.skeleton, tree, min([widest, *(start.cuts.width + 8 for start in self.starts)])):
+            self.starts.append(self._rated(cuts))
+
+    def offer_sweeps(self) -> list[Tree]:
+        """Offer the sweeps in time and across the qubits, and return their orders of the leaves."""
         orders = [np.argsort(self.skeleton.labels)]
         if self._couplings:
-            qubits = sweeps.breadth_first(self._couplings)
-            orders.insert(0, sweeps.across_qubits(self._places, self.skeleton.labels, qubits))
+            orders.append(self._across(sweeps.breadth_first(self._couplings)))
         # One of the two sweeps may be far wider than the other, and measuring takes the cube of the width.
-        widest, known = 28, len(self._starts)
-        while len(self._starts) == known and (not known or widest == 28):
-            for order in orders:
+        widest, known = 28, len(self.starts)
+        while len(self.starts) == known and (not known or widest == 28):
+            for order in orders[::-1]:
                 self.offer(linear_tree(order), widest)
             widest *= 2
-        shortest = 4 * _SHORTEST_RUN * self.skeleton.leaves
-        if self.effort.steady:
-            self._offer_starts(orders, max(self.budget() / 4, _GREEDY_SHARE * min(self.predicted(), 5.0)), math.inf)
-            return
-        if self.effort.seconds is None and self.budget() > 16 * shortest and (usable := self._usable_starts()):
-            # A sweep's time falls severalfold in the first moves, and only what is left can pay for other starts.
-            self._round((usable * self.effort.restarts)[: self.effort.restarts], shortest)
-            self._history.clear()
-        self._offer_starts(orders, max(self.budget() / 4, 0.1 * min(self.predicted(), 5.0)), 0.2)
+        return orders
 
-    def _offer_starts(self, orders: list[Tree], allowance: float, share: float) -> None:
-        """All may take `allowance` seconds, and each the budget or a `share` of the predicted time."""
+    def _across(self, qubits: Any) -> Tree:
+        return sweeps.across_qubits(self._places, self.skeleton.labels, qubits)
+
+    def spectral_orders(self) -> Iterator[Tree]:
+        """Further sweeps across the qubits, along the slowest modes of their interactions."""
+        return map(self._across, sweeps.spectral(self._couplings, self._rng, 1 if self.budget() < 0.02 else 6))
+
+    def offer_affordable(
+        self, makers: Iterable[tuple[float, Callable[[], Tree]]], allowance: float, share: float
+    ) -> None:
+        """Each maker comes with its seconds. All may take `allowance`, and each the budget or a `share` of the work."""
         end = self.spent + allowance
-        for cost, make in self._start_makers(orders):
-            if self.spent + cost > end:
-                continue
-            if cost < min(allowance, max(self.budget(), share * self.predicted())):
+        for cost, make in makers if self.budget() > 0 or self.effort.seconds is not None else ():
+            if self.spent + cost <= end and cost < min(allowance, max(self.budget(), share * self.predicted())):
                 self.offer(make())
                 allowance -= cost
 
-    def _start_makers(self, orders: list[Tree]) -> Iterator[tuple[float, Callable[[], Tree]]]:
-        """Further starts, the likeliest to help first, each with the seconds that it takes."""
-        if self.budget() <= 0 and self.effort.seconds is None:
-            return
-        skeleton, leaves, plain = self.skeleton, self.skeleton.leaves, orders[::-1]
-        measuring, linear, bottom_to_top = _start_seconds(skeleton)
-
-        def greedy_ones(order: Tree, penalty: float) -> Iterator[tuple[float, Callable[[], Tree]]]:
-            if leaves <= _MOST_LEAVES_FOR_GREEDY:
-                yield linear, lambda: greedy.greedy_linear(skeleton, order)
-            if leaves <= _MOST_LEAVES_FOR_GREEDY and not self.effort.steady:
-                yield bottom_to_top * penalty, lambda: greedy.greedy_bottom_to_top(skeleton, order)
-
-        for order in plain:
-            yield from greedy_ones(order, 1)
-        if self.budget() > 2 * measuring and not self.effort.steady:
-            for qubits in sweeps.spectral(self._couplings, self._rng, 1 if self.budget() < 0.02 else 6):
-                order = sweeps.across_qubits(self._places, skeleton.labels, qubits)
-                yield measuring, functools.partial(linear_tree, order)
-                yield from greedy_ones(order, 3)
-
-    def improve(self, until: float = math.inf) -> None:
-        """Anneal the best tree in rounds of doubling length, then hold a tournament if much of the budget is left."""
-        shortest, restarts = _SHORTEST_RUN * self.skeleton.leaves, self.effort.restarts
-        heat = _SHORTEST_HEAT * self.skeleton.leaves
-        self._narrow(until)
-        while self.best.width < MAX_RANK and (left := min(self.budget(), until) - self.spent) > shortest / 2:
-            if self.effort.steady:
-                length = max(min(_STEADY_ROUND * self.skeleton.leaves, self.budget() / _STEADY_ROUNDS), shortest)
-                self._round(_cheapest(self._found + self._starts, 1) * restarts, min(length, left))
-                gain = self._history[-2] - self.predicted() if len(self._history) >= 2 else math.inf
-                if self.effort.stops_early and gain < _LEAST_GAIN * length:
-                    return
-                continue
-            if left > 6 * heat and (self.spent > heat or self.effort.seconds is not None):
-                self._tournament(left, heat, until)
-                continue
-            length = max(self.spent, min(left / 8, 4 * shortest), shortest)
-            others = self._usable_starts()[1:] + _usable(self._found)
-            entrants = (_cheapest(self._found + self._starts, 1) + others * restarts + self._starts * restarts)[
-                :restarts
-            ]
-            self._round(
-                entrants if self.spent < 8 * shortest else entrants[:1] * restarts,
-                left if left < 1.5 * length else length,
-            )
-
-    def _usable_starts(self) -> list[_Rated]:
-        return _usable(_cheapest(self._starts, len(self._starts)))
-
-    def _tournament(self, left: float, heat: float, until: float) -> None:
-        """Many short runs from all the starts, then the better half for twice as long, and so on.
-
-        Runs from one start differ by a factor of several, and a short one tells which basin it is in.
-        """
-        if self._thrift == 1 and not self.effort.as_first_released and self.costs.constant_share == 1:
-            self._quickest, self._thrift = [self._chosen()], _THRIFT
-            self._rate_again()
-        stages = 1
-        while stages < 6 and left / (stages + 1) / 2**stages >= heat:
-            stages += 1
-        pool, count = _usable(self._found) + self._usable_starts(), self.effort.restarts << (stages - 1)
-        fresh = [] if self.effort.as_first_released else self._fresh_starts(count // _FRESH_SHARE, left * _FRESH_TIME)
-        entrants = (pool[: max(2, count * 2 // 3)] * count)[: count - len(fresh)] + fresh
-        for stage in range(stages, 0, -1):
-            left = min(self.budget(), until) - self.spent
-            if left <= 0:
-                return
-            length = left / stage * self.effort.restarts / len(entrants)
-            results = self._round(entrants, length, is_varied=not self.effort.as_first_released)
-            kept = [min(pair, key=lambda rated: rated.score) for pair in zip(entrants, results, strict=True)]
-            # The best goes on twice.
-            entrants = _cheapest(
-                kept + _cheapest(kept + self._found * (not self.effort.as_first_released), 1), len(entrants) // 2
-            )
-
-    def _fresh_starts(self, count: int, allowance: float, widest: int = MAX_RANK - 1) -> list[_Rated]:
+    def fresh_starts(self, count: int, allowance: float, widest: int = MAX_RANK - 1) -> list[Rated]:
         """From bisections, dissections and greedy joins in a random order. A kind that is twice too wide is dropped."""
-        skeleton, rng, (measuring, _, joining) = self.skeleton, self._rng, _start_seconds(self.skeleton)
+        skeleton, rng, (measuring, _, joining) = self.skeleton, self._rng, start_seconds(self.skeleton)
         kinds = 2 * [
             (bisection_seconds(skeleton.leaves), self._bisected),
             (8 * measuring if can_dissect() else math.inf, lambda: dissected(skeleton, rng)),
             (joining, lambda: greedy.greedy_bottom_to_top(skeleton, rng.permutation(skeleton.leaves))),
         ]
-        found, end = list[_Rated](), self.spent + allowance
+        found, end = list[Rated](), self.spent + allowance
         while kinds and len(found) < count:
             cost, make = kinds.pop(0)
             if self.spent + cost < end:
@@ -298,54 +231,47 @@ class Search:
                     kinds.append((cost, make))
         return found
 
-    def _narrow(self, until: float) -> None:
+    def narrow(self, until: float) -> None:
         """The quick rotations need a row in one word. Until then, fresh starts and slow rotations take turns."""
         end, length = min(self.budget(), until), 0.0
-        while self.best.width >= MAX_RANK and not self.effort.as_first_released:
-            fresh = self._fresh_starts(3, (end - self.spent) / 3, self.best.width)
-            self._found = _cheapest(self._found + fresh, 2)
+        while self.best.width >= MAX_RANK:
+            fresh = self.fresh_starts(3, (end - self.spent) / 3, self.best.width)
+            self.found = cheapest(self.found + fresh, 2)
             best, least = self.best, least_wide_seconds(self.best)
             # A slow run is counted, not timed, so half of what is left stays in hand for a slower machine.
             length = min(2 * max(length, least), (end - self.spent) / 2)
-            if best.width >= MAX_RANK and length >= least and self.skeleton.leaves <= _MOST_LEAVES_FOR_GREEDY:
+            if best.width >= MAX_RANK and length >= least and self.skeleton.leaves <= MOST_LEAVES_FOR_GREEDY:
                 tree, taken = anneal_wide(self.skeleton, best, length, int(self._rng.integers(1 << 60)))
                 self._counted += taken
-                self._found = _cheapest([*self._found, self._rated(cuts_of(self.skeleton, tree))], 2)
+                self.found = cheapest([*self.found, self._rated(cuts_of(self.skeleton, tree))], 2)
             elif not fresh:
                 return
 
     def _bisected(self) -> Tree:
-        known = self._found + self._starts
+        known = self.found + self.starts
         return bisected(self.skeleton, known[self._rng.integers(len(known))].cuts.leaf_order(), self._rng)
 
-    def _recombined(self, trees: list[_Rated]) -> list[_Rated]:
-        if self.effort.as_first_released:
-            return []
+    def _recombined(self, trees: list[Rated]) -> list[Rated]:
         times = [counted_times(rated.cuts, self._scoring_costs()) for rated in trees]
         mixed = self._rated(cuts_of(self.skeleton, recombined([rated.cuts.tree for rated in trees], times)))
         return [mixed] if mixed.score < (1 - 1e-9) * min(rated.score for rated in trees) else []
 
-    def _round(self, entrants: list[_Rated], length: float, *, is_varied: bool = False) -> list[_Rated]:
-        """Each run is of `length` where `restarts` of them go at a time."""
+    def round(self, entrants: list[Rated], length: float, moves: Moves) -> list[Rated]:
+        """Anneal each entrant, for `length` seconds if `restarts` of them go at a time, and return what each became."""
         runs, effort, whole = [], self.effort, length * len(entrants) / self.effort.restarts
         is_long = length > 2e-3  # Handing over shorter runs, or recombining them, takes longer than they do.
         run_all = effort.run_all if is_long else None
         if effort.by_clock:
             length = whole / math.ceil(len(entrants) / (effort.at_once if run_all else 1))
-        for i, (total, cuts, _) in enumerate(entrants):
-            costs = self._scoring_costs() if (i + 1) % _PLAIN_RUNS else self.costs
-            # A rotation sees no peak memory. Where that matters, every other run presses for a narrower tree.
-            if self.effort.steady and cuts.width > _PRESSED_WIDTH:
-                costs = costs._replace(rank_cap=min(costs.rank_cap, float(cuts.width - _PRESSURE)))
-            elif i % 2 and allocation_seconds(cuts, costs) > total / 4 and cuts.width <= costs.rank_cap:
-                costs = costs._replace(rank_cap=cuts.width - 1.0)
+        for i, entrant in enumerate(entrants):
+            costs = moves.pressure(i, entrant, self._scoring_costs() if (i + 1) % _PLAIN_RUNS else self.costs)
             seed = int(self._rng.integers(1 << 60))
-            betas, leaps = _manner(seed) if is_varied else (BETAS, False)
-            runs.append((self.skeleton, cuts, costs, length, betas, seed, effort.by_clock, leaps))
+            betas, leaps = _manner(seed) if moves.are_varied else (BETAS, False)
+            runs.append((self.skeleton, entrant.cuts, costs, length, betas, seed, effort.by_clock, leaps))
         results = [self._rated(cuts) for cuts in (run_all or _one_by_one)(_restart, runs)]
-        self._history.append(self.predicted())
-        mixed = self._recombined(self._found + results) if is_long else []
-        self._found = _cheapest(self._found + results + mixed, 2)
+        self.history.append(self.predicted())
+        mixed = self._recombined(self.found + results) if is_long and moves.are_recombined else []
+        self.found = cheapest(self.found + results + mixed, 2)
         if self._quickest:
             self._quickest = [min(self._quickest + results + mixed, key=lambda rated: rated.seconds)]
         self._counted += whole
@@ -360,7 +286,7 @@ def _manner(seed: int) -> tuple[tuple[float, float], bool]:
     return (math.exp(rng.uniform(*np.log(_FIRST_BETAS))), BETAS[1]), bool(rng.integers(2))
 
 
-def _start_seconds(skeleton: Skeleton) -> tuple[float, float, float]:
+def start_seconds(skeleton: Skeleton) -> tuple[float, float, float]:
     """Of measuring a tree, and with that of the two greedy starts."""
     leaves, ends = skeleton.leaves, len(skeleton.neighbours)
     measuring = 2e-4 + 2e-6 * leaves + 1e-7 * ends

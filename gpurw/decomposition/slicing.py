@@ -14,6 +14,7 @@ from gpurw.decomposition.cost import Costs, merges, seconds
 from gpurw.decomposition.cuts import Cuts, cuts_of
 from gpurw.decomposition.tree import Skeleton, carried_over, leaf_sets
 from gpurw.diagram.diagram import Diagram, with_parity_slice, with_slice
+from gpurw.diagram.error_model import with_positive_slice
 from gpurw.gf2.linear import Span, low_mask, parity, set_bits, split_kernel
 
 _BASES = "ZXY"
@@ -34,10 +35,15 @@ def slice_once(
     """
     skeleton, summed = Skeleton.of(diagram), diagram.leaves - diagram.open
     heavy = _HeavyCuts(skeleton, cuts, costs, rng)
-    best = np.argsort(-heavy.vertex_savings(summed), axis=None, kind="stable")[:_FINALISTS].tolist()
-    sliced = [with_slice(diagram, int(diagram.labels[choice // 3]), _BASES[choice % 3]) for choice in best]
-    for _, members, turns in heapq.nlargest(_FINALISTS, set(heavy.parities(summed))):
-        sliced.append(with_parity_slice(diagram, diagram.labels[set_bits(members)].tolist(), turns))
+    if diagram.transformed is None:
+        best = np.argsort(-heavy.vertex_savings(summed), axis=None, kind="stable")[:_FINALISTS].tolist()
+        sliced = [with_slice(diagram, int(diagram.labels[choice // 3]), _BASES[choice % 3]) for choice in best]
+        for _, members, turns in heapq.nlargest(_FINALISTS, set(heavy.parities(summed))):
+            sliced.append(with_parity_slice(diagram, diagram.labels[set_bits(members)].tolist(), turns))
+    else:  # Any other slice would bring signs.
+        transformed = sum(1 << leaf for leaf in np.flatnonzero(diagram.transformed).tolist())
+        parities = heapq.nlargest(_FINALISTS, set(heavy.parities(summed, transformed)))
+        sliced = [with_positive_slice(diagram, set_bits(members)) for _, members, _ in parities] or [diagram]
     finalists = []
     for candidate in sliced:
         narrowed = Skeleton.of(candidate)
@@ -81,11 +87,12 @@ class _HeavyCuts:
                     savings[vertex] += self._stakes[node] * np.array([not z, not x, x == z])
         return savings
 
-    def parities(self, summed: int) -> Iterator[tuple[float, int, int]]:
+    def parities(self, summed: int, excluded: int = 0) -> Iterator[tuple[float, int, int]]:
         """Sets that lower one heavy cut and then greedily as many others as can be: the saving, the set, its turns."""
+        ports = ~low_mask(self._leaves)
         for start in list(self._spans)[:_STARTS]:
             basis = [vector for vector, _ in self._spans[start].rows.values()]
-            basis = split_kernel(basis, [vector >> self._leaves for vector in basis])[1]  # A port is no leaf.
+            basis = split_kernel(basis, [vector & (excluded | ports) for vector in basis])[1]
             saving = 0.0
             for node, span in self._spans.items():
                 shared = split_kernel(basis, [span.reduce(vector)[0] for vector in basis])[1]

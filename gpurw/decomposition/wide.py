@@ -12,7 +12,8 @@ import numpy as np
 from gpurw.decomposition.anneal import BETAS, next_random
 from gpurw.decomposition.cuts import MAX_RANK, Cuts, Words
 from gpurw.decomposition.tree import Skeleton, Tree, sorted_tree
-from gpurw.gf2.words import helper, kernel
+from gpurw.gf2.elimination import clear_column, first_one
+from gpurw.gf2.words import MIXER, helper, kernel
 
 _WORK_A_SECOND = 8e8
 """In the units that `_span` counts, which are about a word of a row each. Measured on an AMD Zen 3 core."""
@@ -50,7 +51,7 @@ def anneal_wide(skeleton: Skeleton, cuts: Cuts, seconds: float, seed: int) -> tu
 
 @kernel
 def _anneal(tree: Words, parent: Words, nodes: _Nodes, room: int, budget: float, seed: int) -> float:
-    leaves, ranks, random = len(tree) + 1, nodes.ranks, seed * 2 + 0x1E3779B97F4A7C15
+    leaves, ranks, random = len(tree) + 1, nodes.ranks, seed * 2 + MIXER
     trial, work, too_wide = 2 * leaves - 1, 0.0, 0
     for node in range(leaves, trial):
         work += _span(nodes, tree[node - leaves, 0], tree[node - leaves, 1], node)
@@ -97,18 +98,10 @@ def _span(nodes: _Nodes, left: int, right: int, node: int) -> float:
             matrix[i, word] = nodes.rows[leaf, word] & ~nodes.below[node, word]
     rank, work = 0, 100.0 + 2 * count * words
     for i in range(count):
-        first = 0
-        while first < words and not matrix[i, first]:
-            first += 1
-        if first == words:
-            continue
-        spanning[node, rank], pivot = spanning[node, i], matrix[i, first] & -matrix[i, first]
-        rank, work = rank + 1, work + count - i
-        for later in range(i + 1, count):
-            if matrix[later, first] & pivot:
-                work += 10 + words - first
-                for word in range(first, words):
-                    matrix[later, word] ^= matrix[i, word]
+        pivot = first_one(matrix, i, words)
+        if pivot >= 0:
+            spanning[node, rank], rank = spanning[node, i], rank + 1
+            work += count - i + clear_column(matrix, i, pivot, i + 1, count) * (10 + words - (pivot >> 6))
     nodes.ranks[node] = rank
     return work
 

@@ -124,24 +124,56 @@ def solved(effects: Sequence[int], detectors: int, observables: int) -> Solved:
     )  # fmt: skip
 
 
-def _diagram(edges: list[tuple[int, int]], places: list[int], transformed: list[bool], opened: int) -> Diagram:
-    vertices, errors, pairs = len(places), len(transformed) - opened, np.array(edges, np.int64).reshape(-1, 2)
+def _adjacency(edges: Sequence[tuple[int, int]], vertices: int) -> tuple[np.ndarray, np.ndarray]:
+    pairs = np.array(edges, np.int64).reshape(-1, 2)
     both_ways = np.concatenate([pairs, pairs[:, ::-1]])
     sources, targets = both_ways[np.lexsort(both_ways.T[::-1])].T
-    weights = np.zeros((vertices, 2, 2), complex)
-    weights[:errors], weights[errors:, 0] = [[1, 0], [-1, 1]], 1
-    labels = np.arange(vertices)
-    return Diagram(
-        np.searchsorted(sources, np.arange(vertices + 1)), targets.astype(np.int32), weights,
-        np.where(labels < errors, labels, -1), labels, np.array(places, np.int64), opened, vertices - len(transformed),
-        0, 1 + 0j, -sum(transformed), tuple(map(FreeAngle.of, range(errors))), 0.0, Recorder(errors, errors).tape(),
-        np.array(transformed, bool),
+    return np.searchsorted(sources, np.arange(vertices + 1)), targets.astype(np.int32)
+
+
+def _diagram(edges: list[tuple[int, int]], places: list[int], transformed: list[bool], opened: int) -> Diagram:
+    labels = np.arange(len(places))
+    bare = Diagram(
+        *_adjacency(edges, len(places)), np.zeros(0, complex), labels, labels, np.array(places, np.int64), opened,
+        len(places) - len(transformed), 0, 1 + 0j, -sum(transformed), transformed=np.array(transformed, bool),
+    )  # fmt: skip
+    return with_chances(bare, None)
+
+
+def with_chances(diagram: Diagram, chances: np.ndarray | None) -> Diagram:
+    """A positive diagram with these probabilities of its errors. With None, angle k is that of error k."""
+    vertices, errors = np.arange(len(diagram.labels)), diagram.leaves - diagram.open
+    weights = np.zeros((len(vertices), 2, 2), complex)
+    weights[errors:, 0] = 1
+    if chances is not None:
+        weights[:errors, 0] = np.stack([1 - chances, chances], axis=1)
+        return replace(diagram, weights=weights, angle_indices=np.full(len(vertices), -1), angles=(), tape=None)
+    weights[:errors] = [[1, 0], [-1, 1]]
+    return replace(
+        diagram, weights=weights, angle_indices=np.where(vertices < errors, vertices, -1),
+        angles=tuple(map(FreeAngle.of, range(errors))), tape=Recorder(errors, errors).tape(),
     )  # fmt: skip
 
 
-def with_chances(diagram: Diagram, chances: np.ndarray) -> Diagram:
-    """The diagram of `solved`, with numbers in place of its angles."""
-    weights = diagram.weights.copy()
-    weights[: len(chances)] = 0
-    weights[: len(chances), 0] = np.stack([1 - chances, chances], axis=1)
-    return replace(diagram, weights=weights, angle_indices=np.full(len(weights), -1), angles=(), tape=None)
+def with_positive_slice(diagram: Diagram, members: Sequence[int]) -> Diagram:
+    """Make one more slice bit of a positive diagram: the parity of some leaves that are not transformed.
+
+    The first of them, which must be summed, joins the basis. It is then the sum of the others and the slice bit.
+    """
+    assert diagram.transformed is not None
+    (pivot, *others), bit = members, len(diagram.labels)
+    expansions = {
+        leaf: set(diagram.neighbours[diagram.starts[leaf] : diagram.starts[leaf + 1]].tolist())
+        for leaf in np.flatnonzero(diagram.transformed).tolist()
+    }
+    for expansion in expansions.values():
+        if pivot in expansion:
+            expansion ^= {*members, bit}
+    expansions[pivot] = {*others, bit}
+    starts, neighbours = _adjacency([(leaf, other) for leaf, own in expansions.items() for other in own], bit + 1)
+    return replace(
+        diagram, starts=starts, neighbours=neighbours, given=diagram.given + 1, slices=diagram.slices + 1,
+        weights=np.concatenate([diagram.weights, [[[1, 1], [0, 0]]]]), exponent=diagram.exponent - 1,
+        angle_indices=np.append(diagram.angle_indices, -1), labels=np.append(diagram.labels, bit),
+        places=np.append(diagram.places, 0), transformed=diagram.transformed | (np.arange(diagram.leaves) == pivot),
+    )  # fmt: skip

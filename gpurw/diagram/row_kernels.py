@@ -14,7 +14,7 @@ the vertices whose rows changed in `nodes[LISTED]`, and return their count.
 import numpy as np
 from numpy.typing import NDArray
 
-from gpurw.gf2.words import count_ones, helper, highest_one, kernel, lowest_one
+from gpurw.gf2.words import count_ones, helper, highest_one, kernel, lowest_one, mixed
 
 Words = NDArray[np.int64]
 
@@ -25,7 +25,6 @@ FREE_COUNT = BLOCK
 """In record 0."""
 _WORDS, _BLOCK_SHIFT = 8, 9
 RECORD_WORDS = _BITS + _WORDS
-_MIXER = 0x1E3779B97F4A7C15
 
 
 @helper
@@ -239,9 +238,7 @@ def pivot(nodes: Words, pool: Words, vertex: int, partner: int, partner_goes: bo
 
 @helper
 def _hash(vertex: int) -> int:
-    mixed = (vertex + 1) * _MIXER
-    mixed = (mixed ^ mixed >> 32 & 0xFFFFFFFF) * _MIXER
-    return (mixed ^ mixed >> 29 & 0x7FFFFFFFF) * _MIXER
+    return mixed(mixed(vertex + 1))  # Hashes are added, so the low bits must be mixed too.
 
 
 @kernel

@@ -62,3 +62,14 @@ def word_at(_context: Any, words: Any, _index: Any) -> Any:
         return builder.load(builder.gep(target.make_array(words)(target, builder, arguments[0]).data, [arguments[1]]))
 
     return words.dtype(words, numba.int64), generate
+
+
+MIXER = 0x1E3779B97F4A7C15
+"""The golden ratio's digits, as in SplitMix64, less the top bit, so that it fits a signed word."""
+
+
+@helper
+def mixed(word: int) -> int:
+    """A hash, whose high bits each depend on the whole word."""
+    word *= MIXER
+    return (word ^ word >> 32 & 0xFFFFFFFF) * MIXER

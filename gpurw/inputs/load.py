@@ -83,7 +83,7 @@ def _read(source: Any, noise: NoiseModel | None) -> Any:
 
         return from_qiskit(source, noise)
     _require_no_model(noise)
-    if isinstance(source, Circuit):
+    if isinstance(source, Circuit) or ("gpurw", "ZxDiagram") in origins:
         return source
     if ("pyzx", "Circuit") in origins:
         from gpurw.inputs.pyzx.circuits import from_pyzx
@@ -115,7 +115,7 @@ def is_text(source: str) -> bool:
 def from_bytes(data: bytes, path: str | os.PathLike[str], noise: NoiseModel | None = None) -> Any:
     name = display_name(path)
     if data.startswith(PLAN_MAGIC):
-        raise InputError(f"{name} is a saved plan, and this needs the circuit; Plan.load opens a plan")
+        raise InputError(f"{name} is a saved plan, and this needs the circuit; gpurw.load_plan opens a plan")
     if name.endswith(".qpy"):
         from gpurw.inputs.qiskit.qpy import from_qpy
 

@@ -1,6 +1,6 @@
 """ZX-diagrams in and out."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -9,18 +9,34 @@ from gpurw.diagram.circuit import Circuit
 from gpurw.errors import InputError
 from gpurw.inputs.arguments.bitstrings import OPEN, bit_array
 from gpurw.inputs.arguments.parameters import bound
+from gpurw.inputs.arguments.types import Bitstrings, CircuitLike, InitialState, Parameters, PyzxCircuit, PyzxGraph
 from gpurw.inputs.load import load, require_unitary
-from gpurw.planning.options import Options, PlanOptions
+from gpurw.planning.options import Options, PlanOptions, TensorOptions
+from gpurw.queries.building import amplitude_problem
 from gpurw.running import results
-from gpurw.running.network import Network
+from gpurw.running.engines import engine_for, find
+from gpurw.running.evaluate import Rows, run
 
 
 def tensorfy(
-    graph: Any, preserve_scalar: bool = True, strategy: str = "auto", verbose: bool = False, **options: Any
-) -> np.ndarray:
-    """`pyzx.tensorfy`: the linear map of a PyZX graph or circuit, with an axis for each output, then for each input.
+    graph: PyzxGraph | PyzxCircuit, preserve_scalar: bool = True, strategy: str = "auto", verbose: bool = False,
+    **options: Unpack[TensorOptions],
+) -> np.ndarray:  # fmt: skip
+    """Compute the linear map of a ZX-diagram, in place of `pyzx.tensorfy`.
 
-    PyZX's strategies "rw-auto" and "naive" are taken as "auto". `options` are those of `gpurw.plan`.
+    Args:
+        graph: A PyZX graph or circuit.
+        preserve_scalar: Whether the map must be right in its overall factor too.
+        strategy: One of gpurw's. PyZX's "rw-auto" and "naive" are taken as "auto".
+        verbose: Whether to print the tree's width and cost.
+        **options: How to search and to contract.
+
+    Returns:
+        An array with an axis for each output, then for each input.
+
+    >>> import gpurw, pyzx
+    >>> gpurw.tensorfy(pyzx.Circuit(2)).shape
+    (2, 2, 2, 2)
     """
     from gpurw.inputs.pyzx.graphs import ZxDiagram
 
@@ -31,20 +47,32 @@ def tensorfy(
         {**options, "strategy": "auto" if strategy in ("rw-auto", "naive") else strategy}, PlanOptions
     )
     source = ZxDiagram(graph, as_tensor=True, with_scalar=preserve_scalar)
-    network = Network.of(source, settings, {}, range(source.qubits)[::-1])
+    contraction = find(amplitude_problem(source, settings, 1, {}, range(source.qubits)[::-1]), settings)
     if verbose:
-        cuts = network.contraction.cuts
+        cuts = contraction.cuts
         print(f"{strategy}: width {cuts.width}, 2^{cuts.log2_multiplications():.1f} multiplications")
-    scaled = network.scaled(np.zeros(0, np.uint8), np.zeros(0), settings)
+    scaled = run(engine_for(contraction, 1, settings), Rows())
     if not preserve_scalar:  # Any scale will do, and this one is in range.
         scaled = scaled._replace(exponents=-np.frexp(abs(scaled.values).max(axis=1))[1])
     return results.amplitudes(np, scaled).reshape((2,) * source.qubits)
 
 
-def to_pyzx(circuit: Any, bits: Any = None, *, parameters: Any = None, initial_state: Any = None) -> Any:
-    """The reduced diagram that gpurw would contract, as a PyZX graph of the same value, for `pyzx.draw`.
+def to_pyzx(
+    circuit: CircuitLike, bits: Bitstrings | None = None, *, parameters: Parameters = None,
+    initial_state: InitialState = None,
+) -> Any:  # fmt: skip
+    """Give the reduced diagram that gpurw would contract, for `pyzx.draw`.
 
-    `bits` are all zeros unless given. Each `*` among them becomes an output of the graph.
+    Args:
+        circuit, parameters, initial_state: See `gpurw.amplitude`.
+        bits: The output bitstring, which is all zeros unless given. Each `*` becomes an output of the graph.
+
+    Returns:
+        A PyZX graph of the same value.
+
+    >>> import gpurw
+    >>> len(gpurw.to_pyzx("qreg q[3];", "0**").outputs())
+    2
     """
     from gpurw.inputs.pyzx import graphs as pyzx_graphs
 

@@ -9,9 +9,11 @@ from qiskit.primitives import (
     BaseSamplerV2,
     BitArray,
     DataBin,
+    EstimatorPubLike,
     PrimitiveJob,
     PrimitiveResult,
     PubResult,
+    SamplerPubLike,
     SamplerPubResult,
 )
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
@@ -19,6 +21,7 @@ from qiskit.primitives.containers.sampler_pub import SamplerPub
 
 from gpurw.inputs.arguments.observables import read_observable
 from gpurw.inputs.arguments.parameters import bound, parameter_array
+from gpurw.inputs.arguments.types import AerNoiseModel, Seed
 from gpurw.inputs.load import load_circuit
 from gpurw.planning.options import Options, SearchOptions
 from gpurw.queries.pauli_values import PauliValues
@@ -46,22 +49,31 @@ def _values_of(pub: Any) -> np.ndarray:
 class Estimator(BaseEstimatorV2):
     """In place of `StatevectorEstimator`. Values are exact whatever precision is asked, and their errors are zero.
 
-    The last few plans are kept, so an optimisation loop plans once. `options` are those of `gpurw.plan`.
+    The last few plans are kept, so an optimisation loop plans once.
+
+    Args:
+        default_precision, seed: Qiskit's. They change nothing.
+        noise_model: Qiskit Aer's.
+        **options: How to search and to contract.
+
+    >>> import gpurw, qiskit
+    >>> float(gpurw.Estimator().run([(qiskit.QuantumCircuit(1), "Z")]).result()[0].data.evs)
+    1.0
     """
 
     def __init__(
         self,
         *,
         default_precision: float = 0.0,
-        seed: Any = None,
-        noise_model: Any = None,
+        seed: Seed = None,
+        noise_model: AerNoiseModel | None = None,
         **options: Unpack[SearchOptions],
     ) -> None:
         self.default_precision, self.seed = default_precision, seed
         self._options, self._noise_model = Options().updated(options, SearchOptions), noise_model
         self._plans: dict[Any, PauliValues] = {}
 
-    def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> Any:
+    def run(self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None) -> PrimitiveJob:
         precision = self.default_precision if precision is None else precision
         return _job(self._run_pub, [EstimatorPub.coerce(pub, precision) for pub in pubs])
 
@@ -86,15 +98,32 @@ class Estimator(BaseEstimatorV2):
 
 
 class Sampler(BaseSamplerV2):
-    """In place of `StatevectorSampler`. `options` are those of `gpurw.plan`."""
+    """In place of `StatevectorSampler`.
+
+    Args:
+        default_shots: For a circuit that comes with no number of its own.
+        seed: That of the shots. Without one, each run draws anew.
+        noise_model: Qiskit Aer's.
+        **options: How to search and to contract.
+
+    >>> import gpurw, qiskit
+    >>> circuit = qiskit.QuantumCircuit(1).measure_all(inplace=False)
+    >>> gpurw.Sampler().run([circuit], shots=5).result()[0].data.meas.get_counts()
+    {'0': 5}
+    """
 
     def __init__(
-        self, *, default_shots: int = 1024, seed: Any = None, noise_model: Any = None, **options: Unpack[SearchOptions]
+        self,
+        *,
+        default_shots: int = 1024,
+        seed: Seed = None,
+        noise_model: AerNoiseModel | None = None,
+        **options: Unpack[SearchOptions],
     ) -> None:
         self.default_shots, self.seed = default_shots, seed
         self._options, self._noise_model = Options().updated(options, SearchOptions), noise_model
 
-    def run(self, pubs: Iterable[Any], *, shots: int | None = None) -> Any:
+    def run(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> PrimitiveJob:
         rng = generator(self.seed)
         coerced = [SamplerPub.coerce(pub, self.default_shots if shots is None else shots) for pub in pubs]
         return _job(lambda pub: self._run_pub(pub, rng), coerced)

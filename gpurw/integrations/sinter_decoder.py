@@ -46,7 +46,18 @@ class _Decoder:
 
 
 def sinter_decoders(**options: Unpack[PlanOptions]) -> dict[str, Any]:
-    """For sinter's `custom_decoders`: exact decoding, as "gpurw". It takes one thread, since sinter runs many."""
+    """Give exact decoding to sinter.
+
+    Args:
+        **options: How to search and to contract. It takes one thread unless told otherwise, since sinter runs many.
+
+    Returns:
+        A mapping for sinter's `custom_decoders`.
+
+    >>> import gpurw
+    >>> list(gpurw.sinter_decoders())
+    ['gpurw']
+    """
     Options().updated(options)
     options.setdefault("threads", 1)
     return {"gpurw": _Decoder(options)}

@@ -1,90 +1,95 @@
 """How a contraction is found."""
 
+import logging
+import math
 from functools import partial
 
 from gpurw._progress import Progress
+from gpurw.backends.engine import RESULT_BYTES
 from gpurw.decomposition.cuts import MAX_RANK, Cuts, cuts_of
+from gpurw.decomposition.policies import Policy
+from gpurw.decomposition.rooting import centred
 from gpurw.decomposition.search import Effort, Search, compile_kernels, greedy_tree
-from gpurw.decomposition.sweeps import Couplings
-from gpurw.decomposition.tree import Skeleton, Tree
+from gpurw.decomposition.tree import Skeleton
 from gpurw.diagram.diagram import Diagram
-from gpurw.planning.contraction import MOST_SLICE_BITS, RESULT_BYTES, Contraction
+from gpurw.planning.contraction import MOST_SLICE_BITS, Contraction, Problem
 from gpurw.planning.options import Options
 from gpurw.planning.site import Site
 
+_log = logging.getLogger(__name__)
 _FEWEST_FOR_A_BATCH = 256
 """Fewer evaluations than this are as likely to be asked for one at a time."""
 _LEAST_CONSTANT_SHARE = 1 / 64
 SHARE_BEFORE_SLICING = 0.4
 """Of a search time, for a tree that must then be sliced."""
-_TABLES_IN_PLACE = 1.6
-"""Such a table, the half as large one that it comes from or shrinks to, and some room for the rest."""
 
 
-def find_contraction(
-    diagram: Diagram, couplings: Couplings, options: Options, site: Site, evaluations: float = 1,
-    start: Tree | None = None, *, start_is_good: bool = False, steady: bool = False,
-) -> Contraction:  # fmt: skip
-    """Search for a tree by the strategy in `options`. The tree of "rw-flow" comes as `start`."""
-    if options.strategy != "auto":
-        skeleton = Skeleton.of(diagram)
-        tree = start if options.strategy == "rw-flow" and start is not None else greedy_tree(skeleton, options.strategy)
-        return Contraction(diagram, cuts_of(skeleton, tree), evaluations)
+def find_contraction(problem: Problem, options: Options, site: Site, rival_seconds: float = math.inf) -> Contraction:
+    """By the strategy in `options`. A search saves nothing beyond the `rival_seconds` of another way to the result."""
+    if options.strategy == "auto":
+        cuts = _searched(problem, options, site, rival_seconds)
+    else:
+        cuts = by_heuristic(problem, options.strategy)
+    if cuts.is_positive:  # Its shots share tables, which they can do from both ends.
+        cuts = centred(Skeleton.of(problem.diagram), cuts, options.costs())
+    if _log.isEnabledFor(logging.INFO):
+        _log.info(
+            "tree for %d vertices by %s: width %d, 2^%.1f multiplications, for %g evaluations", problem.diagram.leaves,
+            problem.policy.name if options.strategy == "auto" else options.strategy, cuts.width,
+            cuts.log2_multiplications(), problem.evaluations,
+        )  # fmt: skip
+    return Contraction(problem, problem.diagram, cuts)
+
+
+def by_heuristic(problem: Problem, strategy: str) -> Cuts:
+    """One of the paper's. The tree of "rw-flow" is the problem's start."""
+    skeleton, has_flow = Skeleton.of(problem.diagram), strategy == "rw-flow" and problem.start is not None
+    return cuts_of(skeleton, problem.start if has_flow else greedy_tree(skeleton, strategy))  # type: ignore[arg-type]
+
+
+def _searched(problem: Problem, options: Options, site: Site, rival_seconds: float) -> Cuts:
+    def likely() -> Options:
+        return site.with_backend(options, search.predicted())
+
     if options.search_seconds:
         compile_kernels()
     with Progress("searching", options.progress, options.search_seconds) as progress:
-        search = Search(
-            diagram, couplings, options.costs(), effort_of(options, site, evaluations, progress)._replace(steady=steady)
-        )
-        if start is not None:
-            search.offer(start)
-        if not start_is_good:
-            search.try_starts()
-        if (likely := site.with_backend(options, search.predicted())).costs() != options.costs():
-            # A better tree may yet bring the work within the CPU's reach.
-            search.improve(until=likely.backend.pays_after_seconds / 4)
-            search.use_costs(site.with_backend(options, search.predicted()).costs())
-        _cost_as_a_batch(search, site.with_backend(options, search.predicted()))
+        effort = effort_of(options, site, problem.evaluations, progress)._replace(rival_seconds=rival_seconds)
+        policy, search = problem.policy, Search(problem.diagram, problem.couplings, options.costs(), effort)
+        if problem.start is not None:
+            search.offer(problem.start)
+        policy.start(search)
+        backend, start_up = next(options.backend.candidates(search.predicted(), options.device, site))
+        if backend.costs(options.precision) != options.costs():
+            policy.improve(search, start_up / 4)  # A better tree may yet bring the work within the CPU's reach.
+            search.use_costs(likely().costs())
+        _cost_as_a_batch(search, policy, likely())
         if options.search_seconds:
-            search.improve(until=SHARE_BEFORE_SLICING * options.search_seconds)
-            likely = site.with_backend(options, search.predicted())
-            if _is_for_slicing(search.best, rank_cap(diagram, likely, site.memory_limit(likely))[0]):
-                return Contraction(diagram, search.best, evaluations)
-        search.improve()
-    return Contraction(diagram, search.best, evaluations)
+            policy.improve(search, SHARE_BEFORE_SLICING * options.search_seconds)
+            cap = rank_cap(problem.diagram, likely(), site.memory_limit(likely()))[0]
+            if cap < search.best.width < min(MAX_RANK, cap + MOST_SLICE_BITS):  # The rest of the time is for slicing.
+                return search.best
+        policy.improve(search)
+    return search.best
 
 
 def rank_cap(diagram: Diagram, options: Options, limit: int) -> tuple[int, bool]:
     """The widest tree that may fit, and whether that counts on merging its largest tables in place."""
-    entries = max(limit - (RESULT_BYTES << diagram.open), 0) // (options.itemsize * options.backend.table_copies)
-    cap = (entries // 2).bit_length() - 1
-    goes_in_place = options.fuses and options.itemsize << cap + 1 >= options.backend.in_place_from
-    is_tight = goes_in_place and entries >= _TABLES_IN_PLACE * 2 ** (cap + 1)
-    return cap + is_tight, is_tight
+    return options.backend.rank_cap(options.precision, max(limit - (RESULT_BYTES << diagram.open), 0))
 
 
-def _is_for_slicing(cuts: Cuts, cap: int) -> bool:
-    return not cuts.is_positive and cap < cuts.width < min(MAX_RANK, cap + MOST_SLICE_BITS)
-
-
-def _cost_as_a_batch(search: Search, options: Options) -> None:
+def _cost_as_a_batch(search: Search, policy: Policy, options: Options) -> None:
     """Go on with the costs of members side by side, if there are many and the tree is or soon becomes narrow enough."""
-    lanes = options.backend.lanes
-    if (
-        lanes is None
-        or options.first_search
-        or search.effort.evaluations < max(_FEWEST_FOR_A_BATCH, lanes.fewest_members)
-    ):
+    evaluations = search.effort.evaluations
+    costs = options.backend.batch_costs(options.precision, evaluations, is_positive=search.best.is_positive)
+    if costs is None or evaluations < _FEWEST_FOR_A_BATCH:
         return
-    widest = lanes.widest_positive if search.best.is_positive else lanes.widest
-    if widest < search.best.width <= 2 * widest:
-        search.improve(until=search.budget() / 8)
-    if search.best.width <= widest:
+    if costs.rank_cap < search.best.width <= 2 * costs.rank_cap:
+        policy.improve(search, search.budget() / 8)
+    if search.best.width <= costs.rank_cap:
         # Constant tables are made once, but each member reads them, so they must stay about as small as the others.
-        share = max(1 / search.effort.evaluations, _LEAST_CONSTANT_SHARE)
-        search.use_costs(
-            lanes.costs(options.precision)._replace(rank_cap=float(min(widest, MAX_RANK)), constant_share=share)
-        )
+        share = max(1 / evaluations, _LEAST_CONSTANT_SHARE)
+        search.use_costs(costs._replace(rank_cap=min(costs.rank_cap, float(MAX_RANK)), constant_share=share))
 
 
 def effort_of(options: Options, site: Site, evaluations: float, progress: Progress | None = None) -> Effort:
@@ -100,8 +105,6 @@ def effort_of(options: Options, site: Site, evaluations: float, progress: Progre
         partial(site.run_all, options),
         report,
         stops_early=options.search_time is None,
-        rival_seconds=options.rival_seconds,
         by_clock=bool(options.search_seconds),
         at_once=options.thread_count if options.client is None else options.restarts,
-        as_first_released=options.first_search,
     )

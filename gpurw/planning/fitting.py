@@ -1,125 +1,99 @@
-"""How a contraction is fitted to a memory limit, by searching under a cap on its ranks and by slicing."""
+"""The one place that decides where and how a contraction runs: on which backend, in which slices, by which engine."""
 
-import math
-import time
-from collections.abc import Callable
+import logging
+from dataclasses import replace
+from typing import NamedTuple
 
-import numpy as np
-
-from gpurw._progress import Progress
-from gpurw.decomposition.cost import Costs, is_under_cap
-from gpurw.decomposition.cuts import MAX_RANK, Cuts
-from gpurw.decomposition.reslicing import PRESSING, Sliced, resliced, trial_seconds
-from gpurw.decomposition.search import Search
-from gpurw.decomposition.slicing import slice_once
-from gpurw.diagram.diagram import Diagram
-from gpurw.planning.contraction import MOST_SLICE_BITS, Contraction
-from gpurw.planning.finding import SHARE_BEFORE_SLICING, effort_of, rank_cap
+from gpurw._machine import format_bytes
+from gpurw.backends.engine import Engine
+from gpurw.errors import MemoryLimitError
+from gpurw.planning.contraction import Contraction
 from gpurw.planning.options import Options
 from gpurw.planning.site import Site
+from gpurw.planning.slicing import within_memory
 
-_SPARE_ROUNDS = 8
-"""By the clock, what is left is shared among the ranks still to go and this many: a slice seldom gains a whole rank."""
-_DOUBT = 4
-"""Slicing stops where, at the rate of the best slice so far, it would need more than are allowed. Under a cap, whose
-slices may be small enough to run, it must need this many times as many, since searching may yet make up for some."""
-_RESLICING_SHARE, _LONGEST = 0.05, 60.0
-"""By default, of the predicted time, and in seconds. Choosing the slices again saves about a tenth."""
-_OUT_OF_REACH = 1e7
-"""Seconds, or about four months. A longer plan is only being looked at."""
+_log = logging.getLogger(__name__)
+_VALUES_A_GRADIENT = 3
 
 
-def within_memory(
-    contraction: Contraction, options: Options, site: Site, limit: int, *, steady: bool = False
-) -> Contraction | None:
-    """The contraction if it fits, else one that does. None if there is none."""
-    if contraction.fits(options, limit):
-        return contraction
-    unsliced, (cap, _) = contraction.unsliced, rank_cap(contraction.diagram, options, limit)
-    if unsliced.cuts.is_positive:  # A slice would bring signs.
-        return None
-    if cap < max(1, unsliced.diagram.open) or unsliced.cuts.width >= min(MAX_RANK, cap + MOST_SLICE_BITS):
-        return None
-    fitting = _Fitting(contraction, options, site, limit, steady=steady)
-    with Progress("slicing", options.progress, fitting.seconds) as progress:
-        found = fitting.first_fit((lambda _: None) if fitting.seconds else progress.move_to)
-        return fitting.resliced(found) if found and found.diagram.slices and fitting.is_thorough else found
+class Fit(NamedTuple):
+    """An engine, the contraction that it runs, and the options with its backend."""
+
+    engine: Engine
+    contraction: Contraction
+    options: Options
 
 
-class _Fitting:
-    def __init__(self, contraction: Contraction, options: Options, site: Site, limit: int, *, steady: bool) -> None:
-        self._unsliced, self._evaluations = contraction.unsliced, contraction.evaluations
-        self._options, self._site, self._limit, self._steady = options, site, limit, steady
-        self._cap, is_tight = rank_cap(self._unsliced.diagram, options, limit)
-        self._costs = options.costs()._replace(rank_cap=float(self._cap), is_tight=is_tight)
-        self.is_thorough = options.strategy == "auto" and not steady and not options.first_search
-        self.seconds = options.search_seconds and (1 - SHARE_BEFORE_SLICING) * options.search_seconds
-        self._end = time.monotonic() + (self.seconds or 0)
-
-    def _fitting(self, diagram: Diagram, cuts: Cuts) -> Contraction | None:
-        made = Contraction(diagram, cuts, self._evaluations, self._unsliced)
-        return made if made.fits(self._options, self._limit) else None
-
-    def first_fit(self, report: Callable[[float], None]) -> Contraction | None:
-        """Search and slice in turn."""
-        options, diagram, cuts, best_drop = self._options, self._unsliced.diagram, self._unsliced.cuts, 1
-        most_needed = math.inf if options.first_search else MOST_SLICE_BITS * (_DOUBT if options.memory else 1)
-        for attempt in range(MOST_SLICE_BITS + 1):
-            if attempt and diagram.leaves == diagram.open:
+def fit(
+    contraction: Contraction, options: Options, site: Site, rows: int, *, is_reverse: bool, limit: int | None = None
+) -> Fit:
+    """The first backend that takes the contraction as it is, or else the quickest once it is sliced."""
+    work = max(_VALUES_A_GRADIENT * rows, contraction.problem.evaluations) if is_reverse else rows
+    on_cpu, fits = contraction.seconds(options) * work, list[tuple[float, Fit]]()
+    for backend, start_up in options.backend.candidates(on_cpu, options.device, site):
+        settled = replace(options, backend=backend)
+        room = limit or site.memory_limit(settled)
+        if found := _within(contraction, settled, site, room, is_reverse):
+            has_rivals = fits or found is not contraction
+            seconds = start_up + found.seconds(settled) * work if has_rivals else 0.0
+            fits.insert(0, (seconds, Fit(found.engine(settled, room, rows, is_reverse=is_reverse), found, settled)))
+            if found is contraction or seconds < on_cpu:
                 break
-            if attempt:
-                before, (diagram, cuts) = self._excess(cuts), slice_once(diagram, cuts, self._costs)
-                best_drop = max(best_drop, before - self._excess(cuts))
-                if self._excess(cuts) > most_needed * best_drop:
-                    break
-            if options.strategy == "auto":
-                cuts = self._searched(diagram, cuts, self._costs, attempt)
-            if found := self._fitting(diagram, cuts) or self._pressed(diagram, cuts, attempt):
-                return found
-            if attempt + cuts.width - self._cap > MOST_SLICE_BITS:
-                break
-            if is_under_cap(cuts, self._costs):  # The largest merge fits, but this tree keeps more alive.
-                self._costs = self._costs._replace(rank_cap=max(self._cap - 1.0, 1.0), is_tight=False)
-            report((attempt + 1) / (attempt + 2 + max(0, cuts.width - self._cap)))
-        return None
+    if not fits:
+        raise contraction.unsliced.refusal(settled, room, is_reverse=is_reverse)
+    return logged(min(fits, key=lambda each: each[0])[1])
 
-    def _excess(self, cuts: Cuts) -> int:
-        return int((cuts.ranks - self._cap).clip(0).sum())
 
-    def _searched(self, diagram: Diagram, cuts: Cuts, costs: Costs, attempt: int) -> Cuts:
-        """The cap gets about as long again as the first search had, shared among the slices that it may need."""
-        options, rounds = self._options, max(0, self._unsliced.cuts.width - self._cap) + 2
-        budget = options.search_time
-        if budget is None:
-            budget = min(0.4 * self._evaluations * self._unsliced.seconds(options), _LONGEST)
-        share = budget / rounds / (1 if attempt < 2 * rounds else 8) / (2 if self.is_thorough else 1)
-        if self.seconds:
-            share = max(0.0, self._end - time.monotonic()) / (max(0, cuts.width - self._cap) + _SPARE_ROUNDS)
-        effort = effort_of(options, self._site, self._evaluations * 2**attempt if self._steady else 1)
-        search = Search(diagram, {}, costs, effort._replace(seconds=share, steady=self._steady))
-        search.offer(cuts.tree)
-        search.improve()
-        return search.best
+def fit_as_it_is(
+    contraction: Contraction, options: Options, site: Site, rows: int, *, is_reverse: bool, limit: int
+) -> Fit:
+    """For a checkpoint, whose partial sums are those of its own slices. It was sliced for `limit` bytes."""
+    for backend, _ in options.backend.candidates(contraction.seconds(options) * rows, options.device, site):
+        settled = replace(options, backend=backend)
+        most = min(options.memory or 1 << 62, site.free_memory(settled))
+        if contraction.engine(settled, most, is_reverse=is_reverse).fits():
+            room = min(most, max(site.memory_limit(settled), limit))
+            return logged(Fit(contraction.engine(settled, room, rows, is_reverse=is_reverse), contraction, settled))
+    needed = contraction.engine(settled, is_reverse=is_reverse).peak_bytes()
+    raise MemoryLimitError(
+        f"the checkpoint's plan needs {format_bytes(needed)} of memory, and it may have {format_bytes(most)}. "
+        "Resume it with more, or name another checkpoint."
+    )
 
-    def _pressed(self, diagram: Diagram, cuts: Cuts, attempt: int) -> Contraction | None:
-        if not self.is_thorough or cuts.width > self._costs.rank_cap + 1 or is_under_cap(cuts, self._costs):
+
+def logged(chosen: Fit) -> Fit:
+    if _log.isEnabledFor(logging.INFO):
+        engine, work = chosen.engine, chosen.engine.work
+        _log.info(
+            "engine '%s' of backend '%s' for %d %s: width %d, %d slices, %.2g s each, %s of %s", engine.name,
+            chosen.options.backend.name, work.rows, "gradients" if work.is_reverse else "values",
+            chosen.contraction.cuts.width, engine.slices, engine.seconds, format_bytes(engine.peak_bytes()),
+            format_bytes(work.limit),
+        )  # fmt: skip
+    return chosen
+
+
+def _within(contraction: Contraction, options: Options, site: Site, limit: int, is_reverse: bool) -> Contraction | None:
+    def fits(candidate: Contraction) -> bool:
+        return candidate.engine(options, limit, is_reverse=is_reverse).fits()
+
+    key = options.costs(), is_reverse
+    if known := next(filter(fits, filter(None, (contraction, contraction.slicings.get(key)))), None):
+        return known
+    found = (
+        _within(contraction, options, site, limit, False)
+        if is_reverse
+        else within_memory(contraction, options, site, limit)
+    )
+    while found and not fits(found):  # Its gradient does not, even with some tables computed again.
+        if found.engine(options, is_reverse=True).bytes_beside_tables() >= limit:
             return None
-        pressed = Sliced(diagram, self._searched(diagram, cuts, self._costs._replace(steepness=PRESSING), attempt))
-        is_worth_it = pressed.seconds(self._costs) < 2 * Sliced(diagram, cuts).seconds(self._options.costs())
-        return self._fitting(*pressed) if is_worth_it else None
-
-    def resliced(self, best: Contraction) -> Contraction:
-        """Rounds of trials side by side, each from the best so far."""
-        options, rng = self._options, np.random.default_rng(self._options.seed)
-        left, each = options.search_time, trial_seconds(best.diagram.leaves)
-        if left is None:
-            predicted = best.seconds(options) * self._evaluations
-            left = min(_RESLICING_SHARE * predicted, _LONGEST) if predicted < _OUT_OF_REACH else 0.0
-        while best.diagram.slices and (self._end - (start := time.monotonic()) if self.seconds else left) > each:
-            seeds = rng.integers(1 << 60, size=options.restarts).tolist()
-            runs = [(Sliced(best.diagram, best.cuts), self._costs, seed) for seed in seeds]
-            for trial in filter(None, self._site.run_all(options, resliced, runs)):
-                if trial.seconds(options.costs()) < Sliced(best.diagram, best.cuts).seconds(options.costs()):
-                    best = self._fitting(*trial) or best
-            left, each = left - each, time.monotonic() - start if self.seconds else each
-        return best
+        found = within_memory(found, options, site, found.engine(options).peak_bytes() * 2 // 3)
+    if found:
+        contraction.slicings[key] = found
+        _log.info(
+            "to fit %s, width %d becomes %d in %d slices, which take %.2g times as long", format_bytes(limit),
+            contraction.unsliced.cuts.width, found.cuts.width, found.slices,
+            found.seconds(options) / contraction.unsliced.seconds(options),
+        )  # fmt: skip
+    return found

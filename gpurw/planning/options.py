@@ -2,26 +2,29 @@
 
 import math
 import numbers
-import os
 import re
-from dataclasses import dataclass, fields, replace
-from typing import Any, TypedDict
+from dataclasses import dataclass, replace
+from typing import Any, Literal, TypedDict
+
+import numpy as np
 
 from gpurw import _machine
 from gpurw.backends import registry
-from gpurw.backends.interface import DTYPES, Backend, Setup
+from gpurw.backends.engine import DTYPES, Setup
+from gpurw.backends.interface import Backend, Tracer
 from gpurw.decomposition.cost import Costs
 from gpurw.decomposition.search import STRATEGIES
 from gpurw.errors import InputError
+from gpurw.inputs.arguments.checks import require_choice, require_count
 
 _UNITS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4, "p": 5}
 
 
 class RunOptions(TypedDict, total=False):
-    """How to contract. docs/python.md describes each."""
+    """How to contract. docs/python.md describes each option."""
 
-    backend: str
-    precision: str
+    backend: Literal["auto", "numpy", "cupy", "jax"]
+    precision: Literal["double", "single"]
     device: int | None
     threads: int | None
     memory: int | str | None
@@ -29,17 +32,26 @@ class RunOptions(TypedDict, total=False):
     client: Any
 
 
-class SearchOptions(RunOptions, total=False):
-    """How to search, and the defaults for contracting."""
-
-    strategy: str
+class _EffortOptions(RunOptions, total=False):
     search_time: float | None
     search_work: float | None
     restarts: int
 
 
+class SearchOptions(_EffortOptions, total=False):
+    """How to search, and the defaults for contracting."""
+
+    strategy: Literal["auto", "rw-flow", "rw-greedy-linear", "rw-greedy-b2t"]
+
+
 class PlanOptions(SearchOptions, total=False):
-    """With the search's seed. Where samples are drawn, `seed` is theirs instead."""
+    """The options of a search, with its seed. Functions that draw samples have a `seed` of their own."""
+
+    seed: int
+
+
+class TensorOptions(_EffortOptions, total=False):
+    """The options of `tensorfy`, which has a `strategy` of its own."""
 
     seed: int
 
@@ -58,9 +70,8 @@ class Options:
     memory: int | None = None
     progress: bool = False
     client: Any = None
-    checkpoint: str | os.PathLike[str] | None = None
-    first_search: bool = False  # search as the first release did, since its checkpoints hold no plan
-    rival_seconds: float = math.inf  # of another way to the same result, beyond which a search saves nothing
+    checkpoint: Any = None  # the `running.checkpoint.Checkpoint` of one call
+    stored: tuple[Any, ...] = ()  # contractions from a plan file, which spare a search
 
     def updated(self, given: Any, allowed: Any = PlanOptions) -> "Options":
         """With the `given` values, which may be those that the TypedDict `allowed` lists. None changes nothing."""
@@ -96,15 +107,13 @@ class Options:
         if time is not None and not (isinstance(time, numbers.Real) and 0 <= time < math.inf):
             name = "search time" if self.by_clock else "search work"
             raise InputError(f"{name} must be a finite number of seconds, at least 0; got {time!r}")
-        if self.device is not None and not self.backend.has_devices:
-            raise InputError(
-                f"a device was given, but backend '{self.backend.name}' runs on the host; use backend 'cupy' or 'jax'"
-            )
+        if self.device is not None:
+            self.backend.check_device(self.device)
 
     @property
     def search_seconds(self) -> float | None:
         """Where the search goes by the clock."""
-        return self.search_time if self.by_clock and not self.first_search else None
+        return self.search_time if self.by_clock else None
 
     @property
     def itemsize(self) -> int:
@@ -114,38 +123,24 @@ class Options:
     def thread_count(self) -> int:
         return self.threads or _machine.usable_cores()
 
-    @property
-    def fuses(self) -> bool:
-        """Whether the planner may count on the memory that the backend saves by that."""
-        return not self.first_search and self.backend.in_place_from < math.inf
-
     def costs(self) -> Costs:
         return self.backend.costs(self.precision)
 
-    def setup(self, batch: int = 1, *, real: bool = False) -> Setup:
-        return Setup(self.precision, batch, self.thread_count, self.device, real)
+    def setup(self) -> Setup:
+        return Setup(self.precision, 1, self.thread_count, self.device)
 
     def array_module(self) -> Any:
-        return self.backend.array_module(self.precision)
+        """Of the arrays that users get."""
+        return self.backend.tracer.numpy(self.precision) if self.backend.tracer else np
+
+    @property
+    def tracer(self) -> Tracer | None:
+        """The backend's, unless the work goes to a cluster or a checkpoint."""
+        return self.backend.tracer if self.client is None and self.checkpoint is None else None
 
     def portable(self) -> "Options":
         """Without what belongs to this process."""
-        local = {
-            field.name: field.default for field in fields(self) if field.name in ("client", "progress", "checkpoint")
-        }
-        return replace(self, **local)  # type: ignore[arg-type]
-
-
-def require_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
-
-
-def require_count(name: str, value: Any, least: int, most: int | None = None) -> int:
-    if not isinstance(value, numbers.Integral) or value < least or (most is not None and int(value) > most):
-        bounds = f"at least {least}" if most is None else f"from {least} to {most:,}"
-        raise InputError(f"{name} must be a whole number, {bounds}; got {value!r}")
-    return int(value)
+        return replace(self, client=None, progress=False, checkpoint=None, stored=())
 
 
 def parse_bytes(size: Any) -> int:
@@ -158,10 +153,3 @@ def parse_bytes(size: Any) -> int:
     if not isinstance(number, numbers.Real) or not 1 <= float(number) < math.inf:
         raise InputError(f"memory must be a size such as '2GB' or '512MiB', or a number of bytes; got {size!r}")
     return int(float(number))
-
-
-def format_bytes(count: float) -> str:
-    if count >= 1e18:
-        return f"2^{math.log2(count):.1f} bytes"
-    power = min(5, int(math.log10(max(count, 1) * 1.0005) // 3))
-    return f"{count / 1000**power:.3g} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"

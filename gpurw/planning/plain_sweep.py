@@ -1,5 +1,6 @@
 """Whether one amplitude is quicker by a plain sweep over the state vector than by reducing, searching and lowering."""
 
+import logging
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ from gpurw.diagram.circuit import RZ, Circuit
 from gpurw.planning.options import Options
 from gpurw.program.fusion import fused
 
+_log = logging.getLogger(__name__)
 MOST_WIRES = 30
 _FEWEST_ROTATIONS = 16
 """A circuit with fewer reduces to almost nothing, and then keeps exact values such as 0.5."""
@@ -47,6 +49,7 @@ class PlainSweep:
 
     def amplitude(self) -> complex | None:
         """None if rounding may have taken its digits."""
+        _log.info("a plain sweep over %d qubits, in a predicted %.2g s", self._wires, self.seconds)
         with Progress("contracting", self._options.progress) as progress:
             value = self._sweep.amplitude(self._options.thread_count, progress.advance)
         return value if abs(value) > _LEAST_SHARE_OF_TYPICAL * 2 ** (-self._wires / 2) else None

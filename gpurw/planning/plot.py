@@ -1,36 +1,14 @@
 """A picture of a plan."""
 
-import io
 import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gpurw._files import write_atomically
+from gpurw._files import new_figure, save_figure
 from gpurw.decomposition.cost import merges
-from gpurw.errors import BackendError, InputError
 from gpurw.planning.contraction import Contraction
 from gpurw.planning.options import Options
-
-
-def new_figure(width: float, height: float) -> Any:
-    try:
-        from matplotlib.figure import Figure
-    except ImportError:
-        raise BackendError("plotting needs Matplotlib, which is not installed; run: pip install matplotlib") from None
-    return Figure(figsize=(width, height), layout="constrained")
-
-
-def picture_kind(path: str | os.PathLike[str]) -> str:
-    if (kind := Path(path).suffix[1:].lower() or "png") not in ("png", "svg", "pdf", "jpg", "jpeg"):
-        raise InputError(f"cannot draw {os.fspath(path)}: the name must end in .png, .svg, .pdf or .jpg")
-    return kind
-
-
-def save_figure(figure: Any, path: str | os.PathLike[str]) -> None:
-    figure.savefig(picture := io.BytesIO(), format=picture_kind(path), dpi=120)
-    write_atomically(path, picture.getvalue())
 
 
 def plot_contraction(contraction: Contraction, options: Options, path: str | os.PathLike[str] | None) -> Any:

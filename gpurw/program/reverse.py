@@ -183,7 +183,7 @@ class _Schedule:
     def _regret(self, table: int) -> float:
         """The length of the gap that dropping a table would leave, for the room that it frees and for how long."""
         gap, above = [table, *self._missing(self._made_by[table].sources)], self._read_by[table]
-        while self._place[above] < self._now and above not in self._held:
+        while above != self._forward.result and self._place[above] < self._now and above not in self._held:
             gap.append(above)
             above = self._read_by[above]
         work = sum(_work(self._made_by[each], self._forward.bits[each]) for each in gap)

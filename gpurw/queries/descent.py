@@ -15,9 +15,10 @@ from gpurw.diagram.build import to_diagram
 from gpurw.diagram.circuit import Circuit
 from gpurw.diagram.diagram import Diagram
 from gpurw.gf2.words import count_ones, helper, kernel, lowest_one
-from gpurw.planning.finding import find_contraction
+from gpurw.planning.contraction import Problem
 from gpurw.planning.options import Options
 from gpurw.running.cluster import site_of
+from gpurw.running.engines import find
 
 Numbers = NDArray[np.complex128]
 Floats = NDArray[np.float64]
@@ -47,7 +48,7 @@ class Descent:
 
     def _search(self, seconds: float) -> None:
         options = replace(self._options, search_time=seconds)
-        self._cuts: Cuts = find_contraction(self._whole, self._couplings, options, site_of(options)).cuts
+        self._cuts: Cuts = find(Problem(self._whole, self._couplings, ()), options).cuts
         bonds = [int(leaf in self._outputs) for leaf in range(len(self._cuts.tree) + 1)]
         for (left, right), rank in zip(self._cuts.tree.tolist(), self._cuts.node_ranks()[2].tolist(), strict=True):
             bonds.append(min(rank, bonds[left] + bonds[right]))

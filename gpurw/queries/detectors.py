@@ -1,9 +1,12 @@
 """The likelihoods of detection events, exact decoding, and fitting a noise model."""
 
+import logging
 from collections.abc import Iterator
-from typing import Any, Unpack
+from dataclasses import replace
+from typing import Any, Self, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import logsumexp
 
 from gpurw import _machine
@@ -13,13 +16,18 @@ from gpurw.diagram.error_model import ErrorModel
 from gpurw.diagram.faults import most_multipliers
 from gpurw.diagram.mixed import to_error_model
 from gpurw.errors import InputError, MemoryLimitError
+from gpurw.inputs.arguments.checks import require_count
+from gpurw.inputs.arguments.types import CircuitLike, FilePath
+from gpurw.inputs.detectors import load_detectors
 from gpurw.inputs.stim import shots
-from gpurw.inputs.stim.error_models import load_detectors
 from gpurw.inputs.stim.shots import Packed
-from gpurw.planning.options import Options, PlanOptions, RunOptions, require_count
-from gpurw.queries.figures import Figures
+from gpurw.planning.options import Options, PlanOptions, RunOptions
+from gpurw.queries.base import BasePlan, Part
 from gpurw.queries.likelihoods import Bits, Floats, Likelihoods, PositiveSum, SignedSum
+from gpurw.running.checkpoint import with_checkpoint
+from gpurw.storage.plan_file import SavedPlan, checked, describe_built, read_built
 
+_log = logging.getLogger(__name__)
 EXPECTED_SHOTS = 10_000
 _NUMBERS_AT_ONCE = 1 << 23
 """Shots are taken in blocks of about this many events, entries or derivatives."""
@@ -41,11 +49,11 @@ def _flips(found: Likelihoods, entries: Any) -> Bits:
     return found.origins ^ (chosen @ found.opened & 1)
 
 
-class DetectorPlan(Figures):
+class DetectorPlan(BasePlan):
     """A detector error model or a noisy circuit, planned for any events. Make one with `gpurw.plan_detectors`.
 
-    Events have shape (shots, detectors), or with `bit_packed` are packed as Stim packs them. `parameters` takes the
-    place of `values`.
+    Its `parameters` are a model's errors, each named by its targets, in the order of `flattened()`; or a circuit's
+    noisy lines.
 
     >>> import gpurw
     >>> plan = gpurw.plan_detectors("error(0.1) D0 L0\\nerror(0.2) D0 D1\\nerror(0.3) D1")
@@ -55,6 +63,8 @@ class DetectorPlan(Figures):
     [[0], [1]]
     """
 
+    _KIND, _SIZES = "likelihoods", ("detectors", "observables")
+
     def __init__(self, source: ErrorModel | Circuit, options: Options, evaluations: int) -> None:
         """Internal."""
         self._circuit, self._evaluations = source if isinstance(source, Circuit) else None, evaluations
@@ -62,27 +72,27 @@ class DetectorPlan(Figures):
         self._positive: PositiveSum | None = None
         self._signed: SignedSum | None = None
         if isinstance(source, Circuit):
-            self._sizes, self._names = (len(source.detectors), len(source.observables)), source.noise
+            self._sizes, names = (len(source.detectors), len(source.observables)), source.noise
             self._values, self._most = np.ones(len(source.noise)), np.array(most_multipliers(source))
         else:
-            self._sizes, self._names = (source.detectors, source.observables), source.parameters
+            self._sizes, names = (source.detectors, source.observables), source.parameters
             self._values, self._most = np.array(source.values, float), np.ones(len(source.values))
         if self._model and PositiveSum.serves(self._model):
+            _log.info("likelihoods by a positive sum over %d independent errors", len(self._model.effects))
             self._positive = PositiveSum(self._model, options, evaluations)
-        super().__init__(self._sum(None, options).network, 0, options)
+        else:
+            _log.info("likelihoods by a signed sum, since the circuit has rotations or faults that are not independent")
+        super().__init__([Part(self._sum(None, options).contraction, 1 if self._positive else 2)], 0, names, options)
 
     @property
     def detectors(self) -> int:
+        """How many the model has."""
         return self._sizes[0]
 
     @property
     def observables(self) -> int:
+        """How many logical observables the model has."""
         return self._sizes[1]
-
-    @property
-    def parameters(self) -> tuple[str, ...]:
-        """A model's errors, each named by its targets, in the order of `flattened()`. Or a circuit's noisy lines."""
-        return self._names
 
     @property
     def values(self) -> Floats:
@@ -112,7 +122,7 @@ class DetectorPlan(Figures):
         if len(wrong := np.flatnonzero(~((values >= 0) & (values <= self._most) & np.isfinite(values)))):
             i = wrong[0]
             raise InputError(
-                f"parameter {i} ({self._names[i]}) must be from 0 to {self._most[i]:.6g}; got {values[i]:g}"
+                f"parameter {i} ({self.parameters[i]}) must be from 0 to {self._most[i]:.6g}; got {values[i]:g}"
             )
         return values
 
@@ -124,16 +134,14 @@ class DetectorPlan(Figures):
         self, rows: Packed, parameters: Floats | None, options: Options, least: int = 0
     ) -> Iterator[tuple[slice, Bits, Likelihoods]]:
         chosen = self._sum(parameters, options)
-        step = max(
-            1, _NUMBERS_AT_ONCE // (self.detectors + self.observables + chosen.network.contraction.entries + least)
-        )
+        step = max(1, _NUMBERS_AT_ONCE // (self.detectors + self.observables + chosen.contraction.entries + least))
         if len(rows) > step:
-            warn_if_long(chosen.network.contraction.seconds(options), len(rows), "shot")
+            warn_if_long(chosen.contraction.seconds(options), len(rows), "shot")
         for start in range(0, len(rows), step):
             events = shots.unpack(rows[start : start + step], self.detectors)
             yield slice(start, start + step), events, chosen.likelihoods(events, parameters, options)
 
-    def _tables(self, events: Any, parameters: Any, bit_packed: bool, given: RunOptions) -> Floats:
+    def _tables(self, events: Any, parameters: Any, bit_packed: bool, options: Options) -> Floats:
         """The logarithms of the probabilities, and of their rounding."""
         rows, shape = self._rows(events, bit_packed)
         if self.observables > 40 or (
@@ -146,9 +154,7 @@ class DetectorPlan(Figures):
         distinct, copies, _ = _distinct(rows)
         tables = np.full((2, len(distinct), 1 << self.observables), -np.inf)
         places = 1 << np.arange(self.observables)[::-1]
-        for block, _, found in self._blocks(
-            distinct, self._checked(parameters), self._options.updated(given, RunOptions)
-        ):
+        for block, _, found in self._blocks(distinct, self._checked(parameters), options):
             patterns = (found.origins @ places)[:, None]
             for move in found.opened @ places:
                 patterns = np.concatenate([patterns, patterns ^ move], axis=1)
@@ -156,53 +162,93 @@ class DetectorPlan(Figures):
         return tables[:, copies].reshape(2, *shape, 1 << self.observables)
 
     def probabilities(
-        self, events: Any, *, parameters: Any = None, bit_packed: bool = False, return_rounding: bool = False,
-        **options: Unpack[RunOptions],
+        self, events: ArrayLike, *, parameters: ArrayLike | None = None, bit_packed: bool = False,
+        return_rounding: bool = False, checkpoint: FilePath | None = None, **options: Unpack[RunOptions],
     ) -> Any:  # fmt: skip
-        """(shots, 2^observables): that of the events with each pattern of flips, the first observable most significant.
+        """Compute the probability of each shot's events together with each pattern of flips of the observables.
 
-        With `return_rounding`, also the rounding error of each. A probability that is below its rounding is given as 0.
+        Args:
+            events: An array of 0 and 1 of shape (shots, detectors).
+            parameters: What to use in place of `values`.
+            bit_packed: Whether the events are packed, as Stim packs them.
+            return_rounding: Whether to give the rounding error of each too. A probability below its own is given as 0.
+            checkpoint: A file in which finished work is recorded. The same call resumes from it.
+            **options: How to contract, over the plan's defaults.
+
+        Returns:
+            An array of shape (shots, 2^observables), the first observable most significant, or a pair of such arrays.
+
+        >>> import gpurw
+        >>> gpurw.plan_detectors("error(0.1) D0 L0").probabilities([[1]]).round(12).tolist()
+        [[0.0, 0.1]]
         """
-        values, rounding = np.exp(self._tables(events, parameters, bit_packed, options))
+        values, rounding = np.exp(self._tables(events, parameters, bit_packed, self._for_call(options, checkpoint)))
         return (values, rounding) if return_rounding else values
 
     def log_probabilities(
-        self, events: Any, *, parameters: Any = None, bit_packed: bool = False, **options: Unpack[RunOptions]
-    ) -> Floats:
-        """The natural logarithms of `probabilities`, right also where those underflow."""
-        return self._tables(events, parameters, bit_packed, options)[0]
+        self, events: ArrayLike, *, parameters: ArrayLike | None = None, bit_packed: bool = False,
+        checkpoint: FilePath | None = None, **options: Unpack[RunOptions],
+    ) -> Floats:  # fmt: skip
+        """Compute the natural logarithms of the shots' probabilities, which are right also where those underflow.
+
+        Args:
+            events, parameters, bit_packed, checkpoint, **options: See `probabilities`.
+
+        Returns:
+            An array of shape (shots, 2^observables).
+
+        >>> import gpurw
+        >>> gpurw.plan_detectors("error(1e-200) D0\\nerror(1e-200) D1").log_probabilities([[1, 1]]).round().tolist()
+        [[-921.0]]
+        """
+        return self._tables(events, parameters, bit_packed, self._for_call(options, checkpoint))[0]
 
     def decode(
-        self, events: Any, *, parameters: Any = None, bit_packed: bool = False, **options: Unpack[RunOptions]
-    ) -> Bits:
-        """(shots, observables): the likeliest flips, packed if the events are. Impossible events give no flips."""
-        rows, shape = self._rows(events, bit_packed)
-        flips = self._decoded(rows, self._checked(parameters), self._options.updated(options, RunOptions))[0]
-        flips = flips.reshape(*shape, self.observables)
-        return shots.pack(flips) if bit_packed else flips
+        self, events: ArrayLike, *, parameters: ArrayLike | None = None, bit_packed: bool = False,
+        return_possible: bool = False, checkpoint: FilePath | None = None, **options: Unpack[RunOptions],
+    ) -> Any:  # fmt: skip
+        """Find the likeliest flips of the observables for each shot. Impossible events give no flips.
 
-    def _decoded(self, rows: Packed, parameters: Floats | None, options: Options) -> tuple[Bits, int]:
-        """The flips, and how many of the shots are impossible."""
-        distinct, copies, counts = _distinct(rows)
-        flips, impossible = np.zeros((len(distinct), self.observables), np.uint8), 0
-        for block, _, found in self._blocks(distinct, parameters, options):
-            is_possible = found.logarithms.max(axis=1) > -np.inf
-            flips[block] = _flips(found, found.logarithms.argmax(axis=1)) * is_possible[:, None]
-            impossible += int(counts[block][~is_possible].sum())
-        return flips[copies], impossible
+        Args:
+            return_possible: Whether to say too, for each shot, if its events can happen at all.
+            events, parameters, bit_packed, checkpoint, **options: See `probabilities`.
+
+        Returns:
+            An array of shape (shots, observables), packed if the events are, or a pair of that and a Boolean array.
+
+        >>> import gpurw
+        >>> gpurw.plan_detectors("error(0.1) D0 L0").decode([[0], [1]]).tolist()
+        [[0], [1]]
+        """
+        (rows, shape), settings = self._rows(events, bit_packed), self._for_call(options, checkpoint)
+        distinct, copies, _ = _distinct(rows)
+        flips, is_possible = np.zeros((len(distinct), self.observables), np.uint8), np.zeros(len(distinct), bool)
+        for block, _, found in self._blocks(distinct, self._checked(parameters), settings):
+            is_possible[block] = found.logarithms.max(axis=1) > -np.inf
+            flips[block] = _flips(found, found.logarithms.argmax(axis=1)) * is_possible[block, None]
+        each = flips[copies].reshape(*shape, self.observables)
+        each = shots.pack(each) if bit_packed else each
+        return (each, is_possible[copies].reshape(shape)) if return_possible else each
 
     def value_and_gradient(
-        self, events: Any, observables: Any = None, *, parameters: Any = None, bit_packed: bool = False,
-        **options: Unpack[RunOptions],
+        self, events: ArrayLike, observables: ArrayLike | None = None, *, parameters: ArrayLike | None = None,
+        bit_packed: bool = False, checkpoint: FilePath | None = None, **options: Unpack[RunOptions],
     ) -> tuple[float, Floats]:  # fmt: skip
-        """The log-likelihood of all the shots together, and its derivative by each parameter.
+        """Compute the log-likelihood of all the shots together, with its derivative by every parameter.
 
-        With `observables` it is that of the events and those flips, and otherwise that of the events alone.
+        Args:
+            observables: The flips of each shot. Without them, the likelihood is that of the events alone.
+            events, parameters, bit_packed, checkpoint, **options: See `probabilities`.
+
+        Returns:
+            The log-likelihood, and an array in the order of `parameters`.
+
+        >>> import gpurw
+        >>> gpurw.plan_detectors("error(0.1) D0").value_and_gradient([[1], [1]])[1].round(9).tolist()
+        [20.0]
         """
-        settings, values = (
-            self._options.updated(options, RunOptions),
-            self._checked(self._values if parameters is None else parameters),
-        )
+        settings = self._for_call(options, checkpoint)
+        values = self._checked(self._values if parameters is None else parameters)
         assert values is not None
         rows, shape = self._rows(events, bit_packed)
         length = rows.shape[1]
@@ -231,18 +277,35 @@ class DetectorPlan(Figures):
             gradient += self._sum(values, settings).gradient(own, seeds, counts[block], logarithms, values, settings)
         return float(total), gradient
 
-    def to_dict(self) -> dict[str, Any]:
-        figures = {name: value for name, value in super().to_dict().items() if name != "qubits"}
-        return {"detectors": self.detectors, "observables": self.observables, **figures}
+    def _described(self) -> dict[str, Any]:
+        return describe_built(self._circuit or self._model, [self._parts[0].contraction], self._evaluations)
 
-    def __repr__(self) -> str:
-        return f"{'detectors':16} {self.detectors:,}\n" + super().__repr__().partition("\n")[2]
+    @classmethod
+    def _restored(cls, saved: SavedPlan, options: Options) -> Self:
+        with checked(saved.name):
+            source, stored, evaluations = read_built(saved.body)
+        return cls(source, replace(options, stored=stored), evaluations)
 
 
-def plan_detectors(source: Any, *, evaluations: int = EXPECTED_SHOTS, **options: Unpack[PlanOptions]) -> DetectorPlan:
-    """Plan the likelihoods of a Stim circuit or a detector error model, as an object, its text or its path.
+def plan_detectors(
+    source: CircuitLike, *, evaluations: int = EXPECTED_SHOTS, checkpoint: FilePath | None = None,
+    **options: Unpack[PlanOptions],
+) -> DetectorPlan:  # fmt: skip
+    """Plan the likelihoods of detection events, for exact decoding and for fitting a noise model.
 
-    A circuit is used as it is, and never through an approximate model. `evaluations` is how many shots you expect.
+    Args:
+        source: A Stim circuit or a detector error model, as an object, its text or its path. A circuit is used as it
+            is, and never through an approximate model.
+        evaluations: How many shots you expect. The search lasts about as long as it can save on them.
+        checkpoint: One that a call will resume. Its tree is taken, and no search is made.
+        **options: How to search, and the plan's defaults for contracting.
+
+    Returns:
+        The plan.
+
+    >>> import gpurw
+    >>> gpurw.plan_detectors("error(0.1) D0 D1 L0").detectors
+    2
     """
-    settings, evaluations = Options().updated(options), require_count("evaluations", evaluations, 1)
-    return DetectorPlan(load_detectors(source), settings, evaluations)
+    settings = with_checkpoint(Options().updated(options), checkpoint)
+    return DetectorPlan(load_detectors(source), settings, require_count("evaluations", evaluations, 1))

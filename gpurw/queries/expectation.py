@@ -1,11 +1,14 @@
 """Expectation values, and their gradients."""
 
-from typing import Any, Unpack
+import math
+from dataclasses import replace
+from typing import Any, Self, Unpack
 
 import numpy as np
 
 from gpurw.diagram.circuit import Circuit
-from gpurw.inputs.arguments.observables import read_observable
+from gpurw.inputs.arguments.checks import require_count
+from gpurw.inputs.arguments.observables import PauliString, read_observable
 from gpurw.inputs.arguments.parameters import (
     array_module,
     bound_if_single,
@@ -13,39 +16,146 @@ from gpurw.inputs.arguments.parameters import (
     parameter_array,
     require_untraced,
 )
+from gpurw.inputs.arguments.types import (
+    AerNoiseModel,
+    Array,
+    CircuitLike,
+    FilePath,
+    InitialState,
+    Observable,
+    Parameters,
+)
 from gpurw.inputs.load import load_circuit
-from gpurw.planning.options import Options, PlanOptions, RunOptions, require_count
+from gpurw.planning.options import Options, PlanOptions, RunOptions
+from gpurw.queries.base import BasePlan
 from gpurw.queries.pauli_values import PauliValues
-from gpurw.running.network import NO_BITS
+from gpurw.running.checkpoint import with_checkpoint
+from gpurw.running.evaluate import Rows, require_no_checkpoint
+from gpurw.storage.fields import require
+from gpurw.storage.plan_file import SavedPlan, checked, describe_built, read_built
+from gpurw.storage.sources import describe_terms, read_terms
 
 
-class ExpectationPlan:
-    """An expectation value as a function of the circuit's parameters. Make one with `gpurw.plan_expectation`."""
+def expectation(
+    circuit: CircuitLike, observable: Observable, *, parameters: Parameters = None, initial_state: InitialState = None,
+    noise_model: AerNoiseModel | None = None, checkpoint: FilePath | None = None, **options: Unpack[PlanOptions],
+) -> Array:  # fmt: skip
+    """Compute an observable's mean in the circuit's final state.
 
-    def __init__(self, circuit: Circuit, observable: Any, options: Options, evaluations: float) -> None:
+    Args:
+        circuit: A path, the text of a file, or an object of Qiskit, Cirq, Stim or PyZX.
+        observable: A sum of Pauli strings, as text or as a Qiskit `SparsePauliOp`.
+        parameters: The values of the free angles: an array of shape (..., parameters), or a mapping by name.
+        initial_state: One of `0 1 + - r l T` for all qubits or for each. It is all zeros unless given.
+        noise_model: Qiskit Aer's, for a Qiskit or OpenQASM circuit.
+        checkpoint: A file in which finished work is recorded. The same call resumes from it.
+        **options: How to search and to contract.
+
+    Returns:
+        An array of the parameters' batch shape, which is real if the coefficients are.
+
+    >>> import gpurw
+    >>> bell = 'OPENQASM 2.0; include "qelib1.inc"; qreg q[2]; h q[0]; cx q[0], q[1];'
+    >>> round(float(gpurw.expectation(bell, "0.5*Z0*Z1 - Y0*Y1 + X1")), 12)
+    1.5
+    """
+    settings = with_checkpoint(Options().updated(options), checkpoint)
+    source, values = bound_if_single(
+        load_circuit(circuit, initial_state, noise_model), parameters, settings.array_module()
+    )
+    terms, rows = read_observable(observable, source.qubits), max(1, math.prod(values.shape[:-1]))
+    return ExpectationPlan(source, terms, settings, rows)._at(values, settings)
+
+
+def plan_expectation(
+    circuit: CircuitLike, observable: Observable, *, initial_state: InitialState = None,
+    noise_model: AerNoiseModel | None = None, evaluations: int = 64, checkpoint: FilePath | None = None,
+    **options: Unpack[PlanOptions],
+) -> "ExpectationPlan":  # fmt: skip
+    """Plan an expectation value once, for an optimisation loop or `jax.grad`.
+
+    Args:
+        circuit, observable, initial_state, noise_model: See `gpurw.expectation`.
+        evaluations: How many values you expect to ask for. The search lasts about as long as it can save on them.
+        checkpoint: One that a call will resume. The trees that it holds are taken, and not searched for.
+        **options: How to search, and the plan's defaults for contracting.
+
+    Returns:
+        The plan, which is called with the parameters.
+
+    >>> import gpurw
+    >>> gpurw.plan_expectation("OPENQASM 3; input float t; qubit q; U(t, 0, 0) q;", "Z0").parameters
+    ('t',)
+    """
+    evaluations = require_count("evaluations", evaluations, 1)
+    settings = with_checkpoint(Options().updated(options), checkpoint)
+    source = load_circuit(circuit, initial_state, noise_model)
+    made = ExpectationPlan(source, read_observable(observable, source.qubits), settings, evaluations)
+    made._fit(made._options)._values.prepare_gradients(made._options)
+    return made
+
+
+class ExpectationPlan(BasePlan):
+    """An expectation value as a function of the circuit's parameters. Make one with `gpurw.plan_expectation`.
+
+    It may have a tree for each shape of light cone. Width, slices and memory are then the largest, and the rest sums.
+
+    >>> import gpurw
+    >>> gpurw.plan_expectation("qreg q[3];", "Z0 + Z1*Z2").qubits
+    3
+    """
+
+    _KIND = "an expectation"
+
+    def __init__(self, circuit: Circuit, terms: dict[PauliString, complex], options: Options, evaluations: int) -> None:
         """Internal."""
-        terms = read_observable(observable, circuit.qubits)
         coefficients = np.array(list(terms.values()), complex)
         self._coefficients = coefficients if coefficients.imag.any() else coefficients.real
+        self._circuit, self._terms, self._evaluations = circuit, terms, evaluations
         self._values = PauliValues(circuit, list(terms), options, evaluations)
-        self._options, self._parameters = options, circuit.parameters
+        super().__init__(self._values.parts(), circuit.qubits, circuit.parameters, options)
 
-    @property
-    def parameters(self) -> tuple[str, ...]:
-        """The names of the free parameters, in the order that an array of values follows."""
-        return self._parameters
+    def __call__(
+        self, parameters: Parameters = None, *, checkpoint: FilePath | None = None, **options: Unpack[RunOptions]
+    ) -> Array:
+        """Compute the expectation value. JAX can trace it.
 
-    def __call__(self, parameters: Any = None, **options: Unpack[RunOptions]) -> Any:
-        """The value, of the parameters' batch shape, and real if the coefficients are. JAX can trace it."""
-        settings = self._options.updated(options, RunOptions)
+        Args:
+            parameters: An array of shape (..., parameters), or a mapping by name.
+            checkpoint: A file in which finished work is recorded. The same call resumes from it.
+            **options: How to contract, over the plan's defaults.
+
+        Returns:
+            An array of the parameters' batch shape, which is real if the coefficients are.
+
+        >>> import gpurw
+        >>> energy = gpurw.plan_expectation("OPENQASM 3; input float t; qubit q; U(t, 0, 0) q;", "Z0")
+        >>> energy([[0.0], [1.0]]).round(4).tolist()
+        [1.0, 0.5403]
+        """
+        settings = self._for_call(options, checkpoint)
         xp = array_module(settings.array_module(), parameters)
         return self._at(parameter_array(xp, self.parameters, parameters), settings)
 
-    def value_and_gradient(self, parameters: Any = None, **options: Unpack[RunOptions]) -> tuple[Any, Any]:
-        """The value, and its derivatives, which have the shape of the parameters' array. It needs no JAX."""
+    def value_and_gradient(
+        self, parameters: Parameters = None, *, checkpoint: FilePath | None = None, **options: Unpack[RunOptions]
+    ) -> tuple[Array, Array]:
+        """Compute the expectation value with its derivative by every parameter. It needs no JAX.
+
+        Args:
+            parameters, checkpoint, **options: See `__call__`.
+
+        Returns:
+            The value, and the derivatives, which have the shape of the parameters' array.
+
+        >>> import gpurw
+        >>> energy = gpurw.plan_expectation("OPENQASM 3; input float t; qubit q; U(t, 0, 0) q;", "Z0")
+        >>> energy.value_and_gradient([1.0])[1].round(4).tolist()
+        [-0.8415]
+        """
         require_untraced(parameters)
         values = parameter_array(np, self.parameters, parameters)
-        value, gradient = self._with_gradient(values, self._options.updated(options, RunOptions))
+        value, gradient = self._with_gradient(values, self._for_call(options, checkpoint))
         return value[..., 0][()], gradient
 
     def _with_gradient(self, parameters: Any, options: Options) -> tuple[Any, Any]:
@@ -53,54 +163,27 @@ class ExpectationPlan:
         return values, gradients[..., 0, :]
 
     def _at(self, parameters: Any, options: Options) -> Any:
-        if not is_traced(parameters) or (options.backend.traces and options.client is None):
+        if not is_traced(parameters) or options.tracer:
             return (self._values(parameters, options) * self._coefficients).sum(axis=-1)
         from gpurw.running.callback import OnHost, traced
 
+        require_no_checkpoint(options)
         function = OnHost(
             entries=1,
             is_real=np.isrealobj(self._coefficients),
             value=lambda _, values: self._at(values, options)[..., None],
             with_gradient=lambda _, values: self._with_gradient(values, options),
         )
-        return traced(function, NO_BITS, parameters)[..., 0]
+        return traced(function, *Rows(parameters=parameters))[..., 0]
 
+    def _described(self) -> dict[str, Any]:
+        contractions = [part.contraction for part in self._parts]
+        return {**describe_built(self._circuit, contractions, self._evaluations), "terms": describe_terms(self._terms)}
 
-def plan_expectation(
-    circuit: Any,
-    observable: Any,
-    *,
-    initial_state: Any = None,
-    noise_model: Any = None,
-    evaluations: int = 64,
-    **options: Unpack[PlanOptions],
-) -> ExpectationPlan:
-    """Plan `expectation` once, for an optimisation loop or `jax.grad`. Call the result with the parameters."""
-    evaluations = require_count("evaluations", evaluations, 1)
-    settings = Options().updated(options)
-    made = ExpectationPlan(load_circuit(circuit, initial_state, noise_model), observable, settings, evaluations)
-    made._values.prepare_gradients(settings)
-    return made
-
-
-def expectation(
-    circuit: Any,
-    observable: Any,
-    *,
-    parameters: Any = None,
-    initial_state: Any = None,
-    noise_model: Any = None,
-    **options: Unpack[PlanOptions],
-) -> Any:
-    """The observable's mean in the circuit's final state. The observable is text or a Qiskit `SparsePauliOp`.
-
-    >>> import gpurw
-    >>> bell = 'OPENQASM 2.0; include "qelib1.inc"; qreg q[2]; h q[0]; cx q[0], q[1];'
-    >>> round(float(gpurw.expectation(bell, "0.5*Z0*Z1 - Y0*Y1 + X1")), 12)
-    1.5
-    """
-    settings = Options().updated(options)
-    source, values = bound_if_single(
-        load_circuit(circuit, initial_state, noise_model), parameters, settings.array_module()
-    )
-    return ExpectationPlan(source, observable, settings, max(1, int(np.prod(values.shape[:-1]))))._at(values, settings)
+    @classmethod
+    def _restored(cls, saved: SavedPlan, options: Options) -> Self:
+        with checked(saved.name):
+            circuit, stored, evaluations = read_built(saved.body)
+            require(isinstance(circuit, Circuit), "source")
+            terms = read_terms(saved.body["terms"], circuit.qubits)
+        return cls(circuit, terms, replace(options, stored=stored), evaluations)

@@ -7,18 +7,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpurw._progress import Progress
+from gpurw.decomposition.policies import TOURNAMENTS
 from gpurw.diagram import faults
 from gpurw.diagram.angles import POWERS_OF_I, FreeAngle
+from gpurw.diagram.build import to_diagram
 from gpurw.diagram.circuit import FAULT, RZ, Circuit, is_rotation, rotations_at_front
 from gpurw.diagram.diagram import with_zero_angles
 from gpurw.diagram.frames import Frames
-from gpurw.gf2.linear import Span, set_bits
+from gpurw.diagram.support import fixed_wires
+from gpurw.gf2.linear import set_bits
 from gpurw.gf2.pauli import Pauli, Tableau
+from gpurw.planning.contraction import Contraction, Problem
 from gpurw.planning.options import Options
-from gpurw.running.network import Network
+from gpurw.queries.building import amplitude_problem, derived_problem
+from gpurw.running.engines import engine_for, find
+from gpurw.running.evaluate import Rows, run
 
 Bits = NDArray[np.uint8]
 Floats = NDArray[np.float64]
+_FROM_THE_NEXT_TREE = TOURNAMENTS._replace(starts=lambda search, moves: None)
 
 
 class GateByGate:
@@ -41,45 +48,48 @@ class GateByGate:
         gates = [(RZ, gate[1], FreeAngle.of(next(free))) if is_rotation(gate) else gate for gate in circuit.gates]
         # Between rotations the ancillas are not 0, so they are sampled too.
         unfolded = replace(circuit, qubits=circuit.wires, gates=gates, parameters=("",) * len(rotations))
-        self._whole = Network.of(unfolded, options, evaluations=4 * shots, fold_free=False)
+        if options.strategy == "rw-flow":
+            problem = amplitude_problem(unfolded, options, 4 * shots)
+        else:
+            diagram = to_diagram(unfolded, fold_free=False)
+            problem = Problem(diagram, unfolded.couplings(), unfolded.parameters, 4 * shots)
+        self._whole = find(problem, options)
 
     def seconds(self) -> float:
-        return self._whole.contraction.seconds(self._options) * self._shots * len(self._axes) / 4
+        return self._whole.seconds(self._options) * self._shots * len(self._axes) / 4
 
-    def _prefixes(self) -> dict[int, Network]:
-        """A network for each number of rotations at which an amplitude is needed. Each tree starts from the next."""
+    def _prefixes(self) -> dict[int, Contraction]:
+        """One for each number of rotations at which an amplitude is needed. Each tree starts from the next."""
         needed, flipped = [0], 0
         for position, axis in enumerate(self._axes):
             if axis.x not in (0, flipped):
                 needed, flipped = [*needed, position], axis.x
-        networks, network, end = {}, self._whole, len(self._axes)
+        prefixes, prefix, end = {}, self._whole, len(self._axes)
         options = self._options.updated({"progress": False})
         options = replace(options, search_time=options.search_time and options.search_time / len(needed))
         with Progress("planning", self._options.progress) as progress:
             for position in sorted(set(needed), reverse=True):
-                diagram = with_zero_angles(network.contraction.diagram, range(position, end))
-                networks[position] = network = network.derived(diagram, options, self._shots, similar=True)
+                diagram = with_zero_angles(prefix.unsliced.diagram, range(position, end))
+                problem = replace(derived_problem(prefix, diagram, self._shots), policy=_FROM_THE_NEXT_TREE)
+                prefixes[position] = prefix = find(problem, options)
                 end = position
                 progress.advance(1 / len(needed))
-        return networks
+        return prefixes
 
     def draw(self, rng: np.random.Generator) -> tuple[Bits, Floats]:
-        networks, options = self._prefixes(), self._options.updated({"progress": False})
-        work = {
-            position: network.contraction.seconds(options) + 1e-2 / self._shots
-            for position, network in networks.items()
-        }
+        prefixes, options = self._prefixes(), self._options.updated({"progress": False})
+        work = {position: prefix.seconds(options) + 1e-2 / self._shots for position, prefix in prefixes.items()}
         bits = _stabiliser_samples(self._tableau, self._shots, rng)
         reversals, flips = _drawn_faults(self._circuit, self._shots, rng)
         wires, flipped = bits.shape[1], 0
-        own, exponents = self._amplitudes(networks[0], bits, reversals[:, :0], options)
+        own, exponents = self._amplitudes(prefixes[0], bits, reversals[:, :0], options)
         other = np.zeros_like(own)  # the amplitude of the sample with the bits `flipped` flipped
         with Progress("sampling", self._options.progress) as progress:
             for position, (axis, angle) in enumerate(zip(self._axes, self._angles, strict=True)):
                 if axis.x not in (0, flipped):
                     flipped = axis.x
                     other, others = self._amplitudes(
-                        networks.pop(position), bits ^ _row(flipped, wires), reversals[:, :position], options
+                        prefixes.pop(position), bits ^ _row(flipped, wires), reversals[:, :position], options
                     )
                     common = np.where(other == 0, exponents, np.maximum(exponents, others))
                     own, exponents = own * np.exp2(exponents - common), common
@@ -104,15 +114,15 @@ class GateByGate:
             np.log(abs(own)) + np.log(2) * exponents
         )
 
-    def _amplitudes(self, network: Network, bits: Bits, reversals: Bits, options: Options) -> tuple[Any, Any]:
+    def _amplitudes(self, prefix: Contraction, bits: Bits, reversals: Bits, options: Options) -> tuple[Any, Any]:
         packed = np.packbits(np.concatenate([bits, reversals], axis=1), axis=1)
         _, first, copies = np.unique(packed.view(f"V{packed.shape[1]}")[:, 0], return_index=True, return_inverse=True)
         angles = self._angles
         if reversals.size:
             angles = np.tile(angles, (len(first), 1))
             angles[:, : reversals.shape[1]] *= 1.0 - 2 * reversals[first]
-        values, exponents = network.scaled(bits[first], angles, options)
-        network.release()
+        values, exponents = run(engine_for(prefix, len(first), options), Rows(bits[first], angles))
+        prefix.release()
         return values[copies, 0], exponents[copies]
 
 
@@ -165,13 +175,7 @@ def _at_end(axis: Pauli, tableau: Tableau) -> Pauli:
 
 
 def _stabiliser_samples(tableau: Tableau, shots: int, rng: np.random.Generator) -> Bits:
-    """A product of Zs that is diagonal at the front has a definite value. It fixes its last qubit; others are free."""
-    bits, span = rng.integers(0, 2, (shots, len(tableau.z)), dtype=np.uint8), Span()
-    for qubit, row in enumerate(tableau.z):
-        left, product = span.add(row.x, 1 << qubit)
-        if not left:
-            qubits = set_bits(product)
-            bits[:, qubit] = (
-                bits[:, qubits[:-1]].sum(axis=1, dtype=np.int64) + tableau.z_string(qubits).phase // 2
-            ) & 1
+    bits = rng.integers(0, 2, (shots, len(tableau.z)), dtype=np.uint8)
+    for wire, earlier, constant in fixed_wires(tableau):
+        bits[:, wire] = (bits[:, earlier].sum(axis=1, dtype=np.int64) + constant) & 1
     return bits

@@ -1,25 +1,31 @@
 """Exact logical error rates under postselection, as one contraction."""
 
 import math
-import os
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple, Unpack
+from typing import Any, NamedTuple, Self, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from gpurw.backends.scaled import Scaled
 from gpurw.diagram.circuit import Circuit
 from gpurw.diagram.mixed import to_mixed_diagram
-from gpurw.errors import InputError, StorageError
+from gpurw.errors import InputError
+from gpurw.inputs.arguments.checks import require_count
+from gpurw.inputs.arguments.types import CircuitLike, FilePath, InitialState
 from gpurw.inputs.load import load_circuit
-from gpurw.planning.options import Options, PlanOptions, RunOptions, require_count
+from gpurw.planning.contraction import Contraction, Problem
+from gpurw.planning.options import Options, PlanOptions, RunOptions
 from gpurw.queries import rounding
-from gpurw.queries.figures import Figures, FilePath
+from gpurw.queries.base import BasePlan, Part
+from gpurw.queries.building import mixed_problem
 from gpurw.queries.records import checked_scales, most_noise_scale, relative_to_noiseless
 from gpurw.running import results
-from gpurw.running.network import NO_BITS, Network, require_room_for_a_result
-from gpurw.running.scaled import Scaled
-from gpurw.storage.plan_file import SavedPlan, parse_plan, read_plan_file, save_plan
+from gpurw.running.checkpoint import with_checkpoint
+from gpurw.running.engines import engine_for, find, require_room_for_a_result
+from gpurw.running.evaluate import Rows, derivatives, run
+from gpurw.storage.fields import require
+from gpurw.storage.plan_file import SavedPlan, checked, describe_single, read_single
 
 USUAL_MOST_SCALE = 10.0
 
@@ -42,28 +48,52 @@ class Share(NamedTuple):
     slope: float
 
 
-class LogicalErrorPlan(Figures):
-    """A noisy circuit, planned once for any strength of its noise. Make one with `gpurw.plan_logical_error`."""
+class LogicalErrorPlan(BasePlan):
+    """A noisy circuit, planned once for any strength of its noise. Make one with `gpurw.plan_logical_error`.
 
-    def __init__(self, network: Network, most_noise_scale: float, options: Options) -> None:
+    >>> import gpurw
+    >>> len(gpurw.plan_logical_error("X_ERROR(0.1) 0\\nM 0\\nOBSERVABLE_INCLUDE(0) rec[-1]").parameters)
+    1
+    """
+
+    _KIND, _SIZES, _PARAMETERS_ARE = "a logical error rate", (), "noisy lines"
+
+    def __init__(self, contraction: Contraction, most_noise_scale: float, options: Options) -> None:
         """Internal."""
-        super().__init__(network, 0, options)
-        self._most_noise_scale = most_noise_scale
+        super().__init__([Part(contraction)], 0, contraction.problem.parameters, options)
+        self._most_noise_scale = most_noise_scale if self.parameters else math.inf
+        self._last: dict[tuple[bytes, str], LogicalError] = {}
+        """The last call's rates, by its scales and precision. A budget starts from them."""
 
     def __call__(
-        self, noise_scale: Any = 1.0, *, checkpoint: FilePath | None = None, **options: Unpack[RunOptions]
+        self, noise_scale: ArrayLike = 1.0, *, checkpoint: FilePath | None = None, **options: Unpack[RunOptions]
     ) -> LogicalError:
-        """With every fault's probability multiplied by `noise_scale`, which may be an array."""
-        settings = replace(self._options.updated(options, RunOptions), checkpoint=checkpoint)
-        scales = checked_scales(noise_scale, self._most_noise_scale)
+        """Compute the acceptance and the logical error.
+
+        Args:
+            noise_scale: A number or an array, which multiplies every fault's probability.
+            checkpoint: A file in which finished work is recorded. The same call resumes from it.
+            **options: How to contract, over the plan's defaults.
+
+        Returns:
+            A named tuple: `noise_scale`, `acceptance`, `logical_error`, its `rounding`, and `acceptance_rounding`.
+
+        >>> import gpurw
+        >>> plan = gpurw.plan_logical_error("X_ERROR(0.1) 0\\nM 0\\nOBSERVABLE_INCLUDE(0) rec[-1]")
+        >>> plan([1, 2]).logical_error.round(12).tolist()
+        [0.1, 0.2]
+        """
+        settings, scales = self._for_call(options, checkpoint), checked_scales(noise_scale, self._most_noise_scale)
         if not scales.size:
             raise InputError("at least one noise scale is needed")
         found = self._rates(scales.ravel(), settings)
-        return LogicalError(*(column.reshape(scales.shape)[()] for column in found))
+        self._last = {(scales.tobytes(), settings.precision): found}
+        return LogicalError(*(column.reshape(scales.shape).copy()[()] for column in found))
 
     def _rates(self, scales: Any, options: Options) -> LogicalError:
-        table, exponents = self._network.scaled(NO_BITS, scales[:, None] * np.ones(len(self.parameters)), options)
-        whole, part = rounding.roundings(table, self._network.contraction.unsliced.diagram, options.setup().dtype)
+        engine = engine_for(self._parts[0].contraction, len(scales), options)
+        table, exponents = run(engine, Rows(parameters=scales[:, None] * np.ones(len(self.parameters))))
+        whole, part = rounding.roundings(table, engine.contraction.unsliced.diagram, options.setup().dtype)
         accepted, flipped = table.real.sum(axis=1), table.real[:, 1:].sum(axis=1)
         known = np.where(accepted > whole, accepted, np.nan)
         error = np.clip(flipped / known, 0, 1) + 0.0
@@ -71,57 +101,54 @@ class LogicalErrorPlan(Figures):
         acceptance, own = results.amplitudes(np, Scaled(np.stack([accepted, whole], axis=1), exponents)).T
         return LogicalError(scales, np.clip(acceptance, 0, 1) + 0.0, error, spread, own)
 
-    def budget(self, noise_scale: float = 1.0, **options: Unpack[RunOptions]) -> list[Share]:
-        """Each noise instruction's share of the logical error, in the order of the file. The shares add up to 1.
+    def budget(
+        self, noise_scale: float = 1.0, *, checkpoint: FilePath | None = None, **options: Unpack[RunOptions]
+    ) -> list[Share]:
+        """Find each noise instruction's share of the logical error.
 
         An error that takes three faults counts a third towards each. A share is negative where more of that noise
         rejects more of the errors than it makes.
+
+        Args:
+            noise_scale: One number, which multiplies every fault's probability.
+            checkpoint, **options: See `__call__`.
+
+        Returns:
+            In the order of the file, named tuples of `instruction`, `share` and `slope`. The shares add up to 1.
+
+        >>> import gpurw
+        >>> plan = gpurw.plan_logical_error("X_ERROR(0.1) 0\\nM(0.1) 0\\nOBSERVABLE_INCLUDE(0) rec[-1]")
+        >>> [round(each.share, 12) for each in plan.budget()]
+        [0.5, 0.5]
         """
-        settings, scale = (
-            self._options.updated(options, RunOptions),
-            checked_scales(noise_scale, self._most_noise_scale),
-        )
+        settings, scale = self._for_call(options, checkpoint), checked_scales(noise_scale, self._most_noise_scale)
         if scale.ndim:
             raise InputError("a budget is for one noise scale")
-        return self._budget(self(scale, **options), settings)
-
-    def _budget(self, rates: LogicalError, options: Options) -> list[Share]:
+        known = None if checkpoint else self._last.get((scale.tobytes(), settings.precision))
+        rates = LogicalError(*(column[0] for column in known or self._rates(scale[None], settings)))
         if not rates.logical_error > rates.rounding or not rates.noise_scale:
             raise InputError("the noise or the logical error is zero, to within rounding, so it has no budget")
         # The error is a ratio, whose derivative is that of the flipped part less the error times that of the whole.
-        seed = (np.arange(self._network.contraction.entries) > 0) - rates.logical_error
-        multipliers = np.full(len(self.parameters), rates.noise_scale)
-        slopes = results.amplitudes(np, self._network.derivatives(NO_BITS, multipliers, seed + 0j, options)).real[1:]
+        contraction = self._parts[0].contraction
+        seed = (np.arange(contraction.entries) > 0) - rates.logical_error + 0j
+        multipliers = Rows(parameters=np.full(len(self.parameters), rates.noise_scale))
+        slopes = results.amplitudes(np, derivatives(contraction, multipliers, seed, settings)).real[1:]
         slopes *= rates.noise_scale / rates.acceptance
         shares = slopes / slopes.sum() if slopes.sum() else slopes
         return [
             Share(*row) for row in zip(self.parameters, (shares + 0.0).tolist(), (slopes + 0.0).tolist(), strict=True)
         ]
 
-    def to_dict(self) -> dict[str, Any]:
-        return {name: value for name, value in super().to_dict().items() if name != "qubits"}
+    def _described(self) -> dict[str, Any]:
+        contraction, most = self._parts[0].contraction, min(self._most_noise_scale, 1e300)
+        return {**describe_single(contraction, 0), "most_noise_scale": most, "observables": contraction.diagram.open}
 
-    def __repr__(self) -> str:
-        return super().__repr__().partition("\n")[2].replace("parameters  ", "noisy lines ")
-
-    def save(self, path: FilePath) -> None:
-        """As `Plan.save`."""
-        network, most = self._network, min(self._most_noise_scale, 1e300)
-        save_plan(path, SavedPlan(network.contraction, network.couplings, self.parameters, 0, self._options, most))
-
-    @staticmethod
-    def load(path: FilePath, **options: Unpack[RunOptions]) -> "LogicalErrorPlan":
-        """As `Plan.load`."""
-        saved = parse_plan(read_plan_file(path), os.fspath(path))
-        return restored_logical(saved, saved.options.updated(options, RunOptions))
-
-
-def restored_logical(saved: SavedPlan, options: Options) -> LogicalErrorPlan:
-    if saved.most_noise_scale is None:
-        raise StorageError("this plan is of amplitudes: use 'gpurw amplitude', or Plan.load")
-    return LogicalErrorPlan(
-        Network(saved.contraction, saved.couplings, saved.parameters, steady=True), saved.most_noise_scale, options
-    )
+    @classmethod
+    def _restored(cls, saved: SavedPlan, options: Options) -> Self:
+        with checked(saved.name):
+            body = saved.body
+            require(body["most_noise_scale"] >= 0 and body["qubits"] == 0, "noise scale")
+            return cls(read_single(body, 0, body["observables"]), body["most_noise_scale"], options)
 
 
 def _postselected(circuit: Circuit, postselect: Sequence[int] | None) -> list[int]:
@@ -139,41 +166,72 @@ def _postselected(circuit: Circuit, postselect: Sequence[int] | None) -> list[in
     return sorted(chosen)
 
 
-def plan_circuit(
-    circuit: Circuit, postselect: Sequence[int] | None, most_scale: float | None, options: Options, evaluations: float
-) -> LogicalErrorPlan:
+def _problem(
+    circuit: Circuit, postselect: Sequence[int] | None, most_scale: float, options: Options, evaluations: float
+) -> Problem:
+    """The probability of each pattern of the observables with no detector firing, by each noisy line's multiplier."""
     if not circuit.detectors and not circuit.observables:
         raise InputError("the circuit has no DETECTOR and no OBSERVABLE_INCLUDE, so it has no logical error")
-    allowed = most_noise_scale(circuit)
-    most = min(USUAL_MOST_SCALE, allowed) if most_scale is None else float(checked_scales(most_scale, allowed))
+    require_room_for_a_result(len(circuit.observables), options)
     detectors = [circuit.detectors[index] for index in _postselected(circuit, postselect)]
     outputs = relative_to_noiseless(circuit, [*detectors, *circuit.observables], options)
     diagram = to_mixed_diagram(
         circuit, outputs, dict.fromkeys(range(len(detectors)), 0), range(len(detectors), len(outputs)),
-        noise_scale=most, free_noise=True,
+        noise_scale=most_scale, free_noise=True,
     )  # fmt: skip
-    network = Network.of_diagram(rounding.dithered(diagram), circuit.couplings(), circuit.noise, options, evaluations)
-    return LogicalErrorPlan(network, most if circuit.noise else math.inf, options)
+    return mixed_problem(rounding.dithered(diagram), circuit.couplings(), circuit.noise, options, evaluations)
+
+
+def _largest_scale(scales: ArrayLike | None, circuit: Circuit) -> float:
+    allowed = most_noise_scale(circuit)
+    return min(USUAL_MOST_SCALE, allowed) if scales is None else float(checked_scales(scales, allowed).max(initial=0))
 
 
 def plan_logical_error(
-    circuit: Any, *, postselect: Sequence[int] | None = None, most_noise_scale: float | None = None,
-    evaluations: int = 4, initial_state: Any = None, **options: Unpack[PlanOptions],
+    circuit: CircuitLike, *, postselect: Sequence[int] | None = None, most_noise_scale: ArrayLike | None = None,
+    evaluations: int = 4, initial_state: InitialState = None, checkpoint: FilePath | None = None,
+    **options: Unpack[PlanOptions],
 ) -> LogicalErrorPlan:  # fmt: skip
-    """Plan `logical_error` once. `most_noise_scale` is 10 unless given, or less if a probability would pass 1."""
-    settings, evaluations = Options().updated(options), require_count("evaluations", evaluations, 1)
-    made = plan_circuit(load_circuit(circuit, initial_state), postselect, most_noise_scale, settings, evaluations)
-    made._network.fit(settings)
-    return made
+    """Plan a logical error rate once, for any strength of the noise.
+
+    Args:
+        circuit, postselect, initial_state: See `gpurw.logical_error`.
+        most_noise_scale: The largest scale that will be asked for, or all of them. It is 10 unless given, or less if
+            a probability would pass 1.
+        evaluations: How many scales you expect to ask for. The search lasts about as long as it can save on them.
+        checkpoint: One that a call will resume. Its tree is taken, and no search is made.
+        **options: How to search, and the plan's defaults for contracting.
+
+    Returns:
+        The plan, which is called with the noise scales.
+
+    >>> import gpurw
+    >>> round(float(gpurw.plan_logical_error("X_ERROR(0.1) 0\\nM 0\\nDETECTOR rec[-1]")(3).acceptance), 12)
+    0.7
+    """
+    settings = with_checkpoint(Options().updated(options), checkpoint)
+    source, evaluations = load_circuit(circuit, initial_state), require_count("evaluations", evaluations, 1)
+    most = _largest_scale(most_noise_scale, source)
+    contraction = find(_problem(source, postselect, most, settings, evaluations), settings)
+    return LogicalErrorPlan(contraction, most, settings)._fit(settings)
 
 
 def logical_error(
-    circuit: Any, *, noise_scale: Any = 1.0, postselect: Sequence[int] | None = None, initial_state: Any = None,
-    checkpoint: FilePath | None = None, **options: Unpack[PlanOptions],
+    circuit: CircuitLike, *, noise_scale: ArrayLike = 1.0, postselect: Sequence[int] | None = None,
+    initial_state: InitialState = None, checkpoint: FilePath | None = None, **options: Unpack[PlanOptions],
 ) -> LogicalError:  # fmt: skip
-    """The probability that no detector fires, and that given this, some observable flips. The circuit is Stim's.
+    """Compute the probability that no detector fires, and that given this, some observable flips.
 
-    `postselect` lists the detectors that must not fire, which are all unless it is given.
+    Args:
+        circuit: Stim's, as an object, its text or its path.
+        noise_scale: A number or an array, which multiplies every fault's probability.
+        postselect: The numbers of the detectors that must not fire, which are all unless it is given.
+        initial_state: One of `0 1 + - r l T` for all qubits or for each. It is all zeros unless given.
+        checkpoint: A file in which finished work is recorded. The same call resumes from it.
+        **options: How to search and to contract.
+
+    Returns:
+        A named tuple: `noise_scale`, `acceptance`, `logical_error`, its `rounding`, and `acceptance_rounding`.
 
     >>> import gpurw
     >>> text = "X_ERROR(0.1) 0 1\\nM 0 1\\nDETECTOR rec[-1] rec[-2]\\nOBSERVABLE_INCLUDE(0) rec[-1]"
@@ -181,9 +239,8 @@ def logical_error(
     >>> round(float(found.acceptance), 12), round(float(found.logical_error * found.acceptance), 12)
     (0.82, 0.01)
     """
-    source = load_circuit(circuit, initial_state)
+    source, settings = load_circuit(circuit, initial_state), with_checkpoint(Options().updated(options), checkpoint)
     scales = checked_scales(noise_scale, most_noise_scale(source))
-    settings = replace(Options().updated(options), checkpoint=checkpoint)
-    require_room_for_a_result(len(source.observables), settings)
-    made = plan_circuit(source, postselect, scales.max(initial=0), settings, max(1, scales.size))
-    return made(scales, checkpoint=checkpoint)
+    most = _largest_scale(scales, source)
+    contraction = find(_problem(source, postselect, most, settings, max(1, scales.size)), settings)
+    return LogicalErrorPlan(contraction, most, settings)(scales, checkpoint=checkpoint)

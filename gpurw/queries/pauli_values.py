@@ -1,5 +1,7 @@
 """The expectations of Pauli strings: from light cones, or from the state vector where that is cheaper."""
 
+import contextlib
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -13,14 +15,20 @@ from gpurw.diagram.circuit import Circuit, Parity, to_z_basis
 from gpurw.diagram.diagram import with_signed_sum
 from gpurw.diagram.light_cone import Cone, LightCones, doubled
 from gpurw.diagram.mixed import to_mixed_diagram
+from gpurw.errors import MemoryLimitError
 from gpurw.inputs.arguments.observables import PauliString
 from gpurw.planning.angle_table import AngleTable
+from gpurw.planning.contraction import Contraction
 from gpurw.planning.options import Options
+from gpurw.queries.base import Part
+from gpurw.queries.building import amplitude_problem, mixed_problem
 from gpurw.queries.state import StateTerms, state_seconds
 from gpurw.running import results
+from gpurw.running.engines import engine_for, find
+from gpurw.running.evaluate import Rows, value_and_gradient, values
 from gpurw.running.forest import Forest, direct_program
-from gpurw.running.network import NO_BITS, Network
 
+_log = logging.getLogger(__name__)
 _TERM_NANOSECONDS = 4.0
 """For each entry of the state vector."""
 
@@ -33,17 +41,18 @@ def cone_seconds(cone: Cone, evaluations: float) -> float:
 
 
 class _Group(NamedTuple):
-    """Terms whose cones have one shape. `angles` turns the circuit's parameters into each term's for `network`."""
+    """Terms whose cones have one shape. `angles` turns the circuit's parameters into each term's own."""
 
-    network: Network
+    contraction: Contraction
     each_terms_angles: Sequence[Sequence[Angle]]
     angles: AngleTable
     terms: list[int]
     signs: np.ndarray
 
-    def parameters(self, xp: Any, values: Any) -> Any:
-        """Shape (..., terms, the network's parameters)."""
-        return self.angles(xp, values).reshape(*values.shape[:-1], len(self.terms), len(self.network.parameters))
+    def rows(self, xp: Any, parameters: Any) -> Rows:
+        """Of shape (..., terms)."""
+        shape = *parameters.shape[:-1], len(self.terms), len(self.contraction.problem.parameters)
+        return Rows(parameters=self.angles(xp, parameters).reshape(shape))
 
 
 class PauliValues:
@@ -70,6 +79,10 @@ class PauliValues:
             alike.append((term, cone))
             if by_cones > by_state:
                 break
+        method = "the state vector" if by_cones > by_state else f"{len(shapes)} shapes of light cone"
+        _log.info(
+            "%d terms from %s: cones take at least %.2g s, the state %.2g s", len(strings), method, by_cones, by_state
+        )
         if by_cones > by_state:
             self._state = StateTerms(circuit, strings, options, evaluations)
         with Progress("planning terms", options.progress) as progress:
@@ -86,8 +99,13 @@ class PauliValues:
             change = to_z_basis(string)
             measured = Parity(tuple(qubit for qubit, _ in string))
             diagram = to_mixed_diagram(replace(circuit, gates=[*circuit.gates, *change]), [measured], {})
-            network = Network.of_diagram(with_signed_sum(diagram), couplings, circuit.parameters, options, evaluations)
-            self._groups.append(_Group(network, [free], AngleTable(free, len(free)), [term], np.ones(1)))
+            problem = mixed_problem(with_signed_sum(diagram), couplings, circuit.parameters, options, evaluations)
+            self._groups.append(_Group(find(problem, options), [free], AngleTable(free, len(free)), [term], np.ones(1)))
+
+    def parts(self) -> list[Part]:
+        if self._state:
+            return [Part(self._state.contraction)]
+        return [Part(group.contraction, len(group.terms)) for group in self._groups]
 
     def __call__(self, parameters: Any, options: Options) -> Any:
         """Parameters (..., parameters) to real values (..., strings). Only backend "jax" takes traced ones."""
@@ -95,13 +113,13 @@ class PauliValues:
         if self._state is not None:
             return self._state.values(parameters, options)
         parts, order, groups = [xp.zeros((*batch, 0))], [], self._groups
-        if options.backend.traces and options.client is None and self._forest:
+        if options.tracer and self._forest:
             forest, inside, groups = self._forest
             parts.append(forest(parameters, options).real * np.concatenate([group.signs for group in inside]))
             order += [term for group in inside for term in group.terms]
         for group in groups:
-            own = group.parameters(xp, parameters)
-            parts.append(group.network.values(NO_BITS, own, options, results.REAL_PARTS)[..., 0] * group.signs)
+            found = values(group.contraction, group.rows(xp, parameters), options, results.REAL_PARTS)
+            parts.append(found[..., 0] * group.signs)
             order += group.terms
         return xp.concatenate(parts, axis=-1)[..., np.argsort(order).astype(int)]
 
@@ -110,17 +128,21 @@ class PauliValues:
         """For backend "jax": the small groups as one function, those groups, and the others."""
         inside, outside, members = list[_Group](), list[_Group](), []
         for group in self._groups:
-            program = direct_program(group.network.contraction) if len(self._groups) > 1 else None
+            program = direct_program(group.contraction) if len(self._groups) > 1 else None
             (inside if program else outside).append(group)
             if program:
-                members += [(group.network.contraction, program, angles) for angles in group.each_terms_angles]
+                members += [(group.contraction, program, angles) for angles in group.each_terms_angles]
         return (Forest(members, self._parameters), inside, outside) if members else None
 
     def prepare_gradients(self, options: Options) -> None:
-        if options.backend.traces:
+        """Make the reverse Programs now, as part of planning. One that does not fit is refused when it is run."""
+        if options.tracer:
             _ = self._forest
-        for network in [self._state.network] if self._state else [group.network for group in self._groups]:
-            network.prepare_gradients(options)
+            return
+        for part in self.parts():
+            if part.contraction.problem.parameters:
+                with contextlib.suppress(MemoryLimitError):
+                    engine_for(part.contraction, 1, options, is_reverse=True)
 
     def with_gradient(self, parameters: Any, coefficients: Any, options: Options) -> tuple[Any, Any]:
         """For coefficients (sums, strings): the sums (..., sums), and their derivatives (..., sums, parameters)."""
@@ -130,12 +152,11 @@ class PauliValues:
         sums = np.zeros((*batch, len(coefficients)), coefficients.dtype)
         gradients = np.zeros((*sums.shape, self._parameters), coefficients.dtype)
         for group in self._groups:
-            own, weights = group.parameters(np, parameters), coefficients[:, group.terms] * group.signs
-            values, slopes = group.network.value_and_gradient(NO_BITS, own, options, results.REAL_PARTS)
-            sums += values[..., 0] @ weights.T
-            by_angle = (slopes[..., None, :, :] * weights[..., None]).reshape(
-                *sums.shape, own.shape[-2] * own.shape[-1]
-            )
+            rows, weights = group.rows(np, parameters), coefficients[:, group.terms] * group.signs
+            found, slopes = value_and_gradient(group.contraction, rows, options, results.REAL_PARTS)
+            sums += found[..., 0] @ weights.T
+            angles = slopes.shape[-2] * slopes.shape[-1]
+            by_angle = (slopes[..., None, :, :] * weights[..., None]).reshape(*sums.shape, angles)
             gradients += group.angles.backwards(parameters[..., None, :], by_angle)
         return sums, gradients
 
@@ -160,7 +181,7 @@ def _plan_group(alike: list[tuple[int, Cone]], parameters: int, options: Options
     )
     each_terms_angles = [[cone.angles[position] for position in free] for cone in cones]
     return _Group(
-        Network.of(circuit, options, evaluations=evaluations * len(cones)),
+        find(amplitude_problem(circuit, options, evaluations * len(cones)), options),
         each_terms_angles,
         AngleTable([angle for own in each_terms_angles for angle in own], parameters),
         [term for term, _ in alike],

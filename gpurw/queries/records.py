@@ -14,24 +14,35 @@ from gpurw.diagram.support import Completion, completion
 from gpurw.errors import InputError
 from gpurw.inputs.arguments.bitstrings import OPEN, bit_array
 from gpurw.inputs.arguments.parameters import bound, broadcast_shapes
+from gpurw.inputs.arguments.types import AerNoiseModel, Array, Bitstrings, CircuitLike, InitialState, Parameters
 from gpurw.inputs.load import load_circuit
 from gpurw.planning.options import Options, PlanOptions
+from gpurw.queries.building import amplitude_problem, mixed_problem
 from gpurw.queries.pauli_values import PauliValues
 from gpurw.running import results
-from gpurw.running.network import Network
+from gpurw.running.engines import engine_for, find
+from gpurw.running.evaluate import Rows, run
 
 _CERTAIN = 1e-12
 """A noiseless parity counts as fixed if its other value is less likely than this, which is above the rounding."""
 
 
 def probability(
-    circuit: Any, record: Any = None, *, detectors: Any = None, observables: Any = None, noise_scale: float = 1.0,
-    parameters: Any = None, initial_state: Any = None, noise_model: Any = None, **options: Unpack[PlanOptions],
-) -> Any:  # fmt: skip
-    """That the classical bits end as `record`, or that the `detectors` and `observables` have those values.
+    circuit: CircuitLike, record: Bitstrings | None = None, *, detectors: Bitstrings | None = None,
+    observables: Bitstrings | None = None, noise_scale: float = 1.0, parameters: Parameters = None,
+    initial_state: InitialState = None, noise_model: AerNoiseModel | None = None, **options: Unpack[PlanOptions],
+) -> Array:  # fmt: skip
+    """Compute the probability of a measurement record, or of the values of detectors and observables.
 
-    Each is a bitstring or a batch of them, bit 0 leftmost. A `*` stands for either value, and so does all that is left
-    out. `noise_scale` multiplies the probability of every Pauli fault.
+    Args:
+        circuit, parameters, initial_state, noise_model: See `gpurw.expectation`.
+        record, detectors, observables: A bitstring or a batch of them, bit 0 leftmost. A `*` stands for either value,
+            and so does all that is left out.
+        noise_scale: It multiplies the probability of every Pauli fault.
+        **options: How to search and to contract.
+
+    Returns:
+        An array of the batch's shape.
 
     >>> import gpurw
     >>> round(float(gpurw.probability("H 0\\nM 0\\nX_ERROR(0.1) 0\\nM 0", "01")), 12)
@@ -111,8 +122,9 @@ def probabilities_of(circuit: Circuit, outputs: Sequence[Parity], rows: Any, opt
         return _from_amplitudes(found, rows, options)
     fixed = dict(enumerate(rows[0].tolist())) if len(rows) == 1 else {}
     diagram = to_mixed_diagram(circuit, outputs, fixed, noise_scale=scale)
-    network = Network.of_diagram(diagram, circuit.couplings(), (), options, len(rows))
-    values = results.amplitudes(np, network.scaled(rows[:, len(fixed) :], np.zeros(0), options))
+    contraction = find(mixed_problem(diagram, circuit.couplings(), (), options, len(rows)), options)
+    engine = engine_for(contraction, len(rows), options)
+    values = results.amplitudes(np, run(engine, Rows(rows[:, len(fixed) :])))
     return np.clip(values[:, 0].real, 0, 1) + 0.0
 
 
@@ -124,7 +136,7 @@ def _from_amplitudes(found: Completion, rows: Any, options: Options) -> Any:
     if possible:
         bits = np.array([[number >> wire & 1 for wire in range(wires)] for number in possible.values()], np.uint8)
         fixed = dict(enumerate(bits[0].tolist())) if len(bits) == 1 else {}
-        network = Network.of(found.circuit, options, fixed, evaluations=len(bits))
-        scaled = network.scaled(bits[:, len(fixed) :], np.zeros(0), options)
+        contraction = find(amplitude_problem(found.circuit, options, len(bits), fixed), options)
+        scaled = run(engine_for(contraction, len(bits), options), Rows(bits[:, len(fixed) :]))
         probabilities[list(possible)] = results.probabilities(np, scaled)[:, 0]
     return probabilities

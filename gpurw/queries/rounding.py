@@ -47,13 +47,3 @@ def roundings(table: Any, diagram: Diagram, precision: Any) -> tuple[Any, Any]:
     own = _SAFETY * abs(rest.imag).sum(axis=-1) + 4 * epsilon * abs(total) * math.sqrt(table.shape[-1])
     shared = _SAFETY * abs(total.imag) + 8 * epsilon * math.sqrt(steps) * abs(total)
     return own + shared, own
-
-
-def supported(value: float, rounding: float) -> str:
-    """The value with no digit finer than its rounding, or the bound that it lies under."""
-    if not math.isfinite(value + rounding):
-        return "unknown"
-    if value <= rounding:
-        return f"<{2 * rounding:.0e}" if rounding else "0"
-    digits = math.floor(math.log10(value)) - math.ceil(math.log10(rounding)) + 1 if rounding else 15
-    return f"{value:#.{min(max(digits, 1), 15)}g}".replace(".e", "e").rstrip(".")

@@ -1,26 +1,32 @@
 """Exact samples: from the state vector, from the distribution of a few outputs, down a tree, or gate by gate."""
 
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 import numpy as np
 
 from gpurw import _machine
+from gpurw._machine import format_bytes
 from gpurw._progress import warn_if_long
 from gpurw.diagram.circuit import Circuit, Parity, is_rotation, merge_rotations
 from gpurw.errors import MemoryLimitError
+from gpurw.inputs.arguments.checks import require_choice, require_count
 from gpurw.inputs.arguments.parameters import bound
+from gpurw.inputs.arguments.types import AerNoiseModel, CircuitLike, InitialState, Parameters, Seed
 from gpurw.inputs.load import load_circuit
-from gpurw.planning.options import Options, SearchOptions, format_bytes, require_count
+from gpurw.planning.options import Options, SearchOptions
 from gpurw.queries.descent import Descent
 from gpurw.queries.gate_by_gate import Bits, Floats, GateByGate
-from gpurw.queries.marginals import outcome_network
+from gpurw.queries.marginals import outcome_problem
 from gpurw.queries.records import probabilities_of
-from gpurw.queries.state import state_network, state_seconds
+from gpurw.queries.state import state_contraction, state_seconds
 from gpurw.running import results
-from gpurw.running.network import NO_BITS, require_backend
+from gpurw.running.engines import engine_for, find, require_backend
+from gpurw.running.evaluate import Rows, run
 
+_log = logging.getLogger(__name__)
 _MOST_OPEN_OUTPUTS = 16
 _WORTH_A_SECOND_PLAN = 0.3
 """Seconds. Trying the distribution takes about that long on a small circuit."""
@@ -29,23 +35,32 @@ _SECONDS_TO_TRY_A_DESCENT = 5e-5
 
 
 def sample(
-    circuit: Any, shots: int, *, seed: int | None = None, parameters: Any = None, initial_state: Any = None,
-    return_probabilities: bool = False, noise_model: Any = None, **options: Unpack[SearchOptions],
+    circuit: CircuitLike, shots: int, *, of: Literal["qubits", "record"] = "qubits", seed: Seed = None,
+    parameters: Parameters = None, initial_state: InitialState = None, return_probabilities: bool = False,
+    noise_model: AerNoiseModel | None = None, **options: Unpack[SearchOptions],
 ) -> Any:  # fmt: skip
-    """Measure every qubit `shots` times: an array (shots, qubits) of 0 and 1, drawn from the exact distribution.
+    """Draw shots from the circuit's exact distribution.
 
-    With `return_probabilities`, also the probability of each row. Without a `seed`, each call draws anew.
+    Args:
+        circuit, parameters, initial_state, noise_model: See `gpurw.expectation`.
+        shots: How many.
+        of: Every qubit, measured at the end; or the record, which is the classical bits that the circuit writes.
+        seed: That of the shots. Without one, each call draws anew.
+        return_probabilities: Whether to give the probability of each shot too.
+        **options: How to search and to contract.
+
+    Returns:
+        An array of 0 and 1 with a row for each shot, or a pair of that and the probabilities.
 
     >>> import gpurw
     >>> bits = gpurw.sample('OPENQASM 2.0; include "qelib1.inc"; qreg q[2]; h q[0]; cx q[0], q[1];', 100, seed=1)
     >>> sorted(set(map(tuple, bits.tolist())))
     [(0, 0), (1, 1)]
     """
-    source, settings = (
-        bound(load_circuit(circuit, initial_state, noise_model), parameters),
-        Options().updated(options, SearchOptions),
-    )
-    outputs = [Parity((qubit,)) for qubit in range(source.qubits)]
+    require_choice("of", of, ("qubits", "record"))
+    source = bound(load_circuit(circuit, initial_state, noise_model), parameters)
+    settings = Options().updated(options, SearchOptions)
+    outputs = source.record() if of == "record" else [Parity((qubit,)) for qubit in range(source.qubits)]
     bits, probabilities = draw(
         source, outputs, shots, generator(seed), settings, with_probabilities=return_probabilities
     )
@@ -102,10 +117,12 @@ def _from_distribution(
     if len(outputs) > _MOST_OPEN_OUTPUTS or least < _WORTH_A_SECOND_PLAN or options.strategy == "rw-flow":
         return None
     quick = replace(options, search_time=0.0) if options.search_time is None else options
-    network = outcome_network(circuit, outputs, quick, 1, is_open=True)
-    if network.contraction.seconds(options) > least:
+    contraction = find(outcome_problem(circuit, outputs, quick, 1, is_open=True), quick)
+    seconds = contraction.seconds(options)
+    _log.info("the whole distribution takes %.2g s, and gate by gate at least %.2g s", seconds, least)
+    if seconds > least:
         return None
-    probabilities = np.maximum(results.amplitudes(np, network.scaled(NO_BITS, np.zeros(0), options))[0].real, 0)
+    probabilities = np.maximum(results.amplitudes(np, run(engine_for(contraction, 1, options), Rows()))[0].real, 0)
     bits, index = _drawn(probabilities, shots, rng)
     return bits, probabilities[index]
 
@@ -117,18 +134,19 @@ def _all_wires(circuit: Circuit, shots: int, rng: np.random.Generator, options: 
         circuit = merge_rotations(pure)
     rotations = sum(map(is_rotation, circuit.gates))
     by_state, least = state_seconds(circuit, rotations, options, 1), _least_gate_by_gate(rotations, shots)
-    methods: list[tuple[float, Callable[[Any], tuple[Bits, Floats]]]] = [
-        (by_state, lambda rng: from_state(circuit, shots, rng, options))
-    ]
+    methods: dict[str, tuple[float, Callable[[Any], tuple[Bits, Floats]]]] = {
+        "the state vector": (by_state, lambda rng: from_state(circuit, shots, rng, options))
+    }
     if not circuit.noise and min(by_state, least) > _SECONDS_TO_TRY_A_DESCENT * (30 + len(circuit.gates)):
         require_backend(options)
         descent = Descent(circuit, shots, options)
         descent.search_further(min(by_state, least))
-        methods.append((descent.seconds(), descent.draw))
-    if min(seconds for seconds, _ in methods) > least:
+        methods["a descent"] = descent.seconds(), descent.draw
+    if min(seconds for seconds, _ in methods.values()) > least:
         sampler = GateByGate(circuit, shots, options)
-        methods.append((least + sampler.seconds(), sampler.draw))
-    seconds, method = min(methods, key=lambda method: method[0])
+        methods["gate by gate"] = least + sampler.seconds(), sampler.draw
+    name, (seconds, method) = min(methods.items(), key=lambda each: each[1][0])
+    _log.info("shots by %s, of: %s", name, ", ".join(f"{way} {own[0]:.2g} s" for way, own in methods.items()))
     warn_if_long(seconds / shots, shots, "shot")
     return method(rng)
 
@@ -142,7 +160,7 @@ def _drawn(probabilities: Floats, shots: int, rng: np.random.Generator) -> tuple
 
 
 def from_state(circuit: Circuit, shots: int, rng: np.random.Generator, options: Options) -> tuple[Bits, Floats]:
-    state = state_network(circuit, options, 1).scaled(np.zeros(0, np.uint8), np.zeros(0), options)
+    state = run(engine_for(state_contraction(circuit, options, 1), 1, options), Rows())
     probabilities = results.probabilities(np, state)[0]
     bits, index = _drawn(probabilities, shots, rng)
     return bits, np.log(probabilities[index])

@@ -10,10 +10,13 @@ from numpy.typing import NDArray
 from gpurw.diagram.circuit import Circuit
 from gpurw.gf2.words import count_ones, kernel
 from gpurw.inputs.arguments.observables import PauliString
+from gpurw.planning.contraction import Contraction
 from gpurw.planning.options import Options
+from gpurw.queries.building import amplitude_problem
 from gpurw.running import results
 from gpurw.running.cluster import site_of
-from gpurw.running.network import NO_BITS, Network
+from gpurw.running.engines import engine_for, find
+from gpurw.running.evaluate import Rows, derivatives, run, values
 
 _BYTES_AN_ENTRY = 160
 """The tables, the result, and what a query makes from it."""
@@ -30,9 +33,9 @@ def state_seconds(circuit: Circuit, rotations: int, options: Options, evaluation
     return planning + evaluations * (30 + 0.3 * rotations) * 2.0**circuit.qubits * 1e-9
 
 
-def state_network(circuit: Circuit, options: Options, evaluations: float) -> Network:
+def state_contraction(circuit: Circuit, options: Options, evaluations: float) -> Contraction:
     """Its values are the state, with qubit q as bit q of the index."""
-    return Network.of(circuit, options, {}, range(circuit.qubits), evaluations)
+    return find(amplitude_problem(circuit, options, evaluations, {}, range(circuit.qubits)), options)
 
 
 @kernel
@@ -58,7 +61,7 @@ class StateTerms:
     """Pauli strings on one state at a time, so that a batch takes no more memory than one."""
 
     def __init__(self, circuit: Circuit, strings: Sequence[PauliString], options: Options, evaluations: float) -> None:
-        self.network, self._qubits = state_network(circuit, options, evaluations), circuit.qubits
+        self.contraction, self._qubits = state_contraction(circuit, options, evaluations), circuit.qubits
         self._masks = [[sum(1 << q for q, a in string if a in kinds) for kinds in ("XY", "YZ")] for string in strings]
         self._turns = np.array([(-1j) ** (sum(letter == "Y" for _, letter in string) % 4) for string in strings])
 
@@ -66,7 +69,7 @@ class StateTerms:
         xp, batch = options.array_module(), parameters.shape[:-1]
 
         def of_row(row: Any) -> Any:
-            state = self.network.values(NO_BITS, row, options, results.AMPLITUDES)
+            state = values(self.contraction, Rows(parameters=row), options, results.AMPLITUDES)
             if xp is np:
                 return (np.array([_overlap(state, *masks) for masks in self._masks]) * self._turns).real
             index = xp.arange(len(state), dtype=np.uint32 if self._qubits <= 32 else np.uint64)
@@ -85,13 +88,14 @@ class StateTerms:
         batch = parameters.shape[:-1]
         found = np.zeros((*batch, len(coefficients), 1 + parameters.shape[-1]), coefficients.dtype)
         for row in np.ndindex(batch):
-            state = results.amplitudes(np, self.network.scaled(NO_BITS, parameters[row], options))[0]
+            rows = Rows(parameters=parameters[row])
+            state = results.amplitudes(np, run(engine_for(self.contraction, 1, options), rows))[0]
             for index, own in enumerate(coefficients):
                 for unit, part in [(1, own.real)] + [(1j, own.imag)] * bool(own.imag.any()):
                     seed = np.zeros_like(state)
                     for term in np.flatnonzero(part).tolist():
                         _add_pauli_times(state, *self._masks[term], part[term] * self._turns[term], seed)
-                    scaled = self.network.derivatives(NO_BITS, parameters[row], seed.conj(), options)
+                    scaled = derivatives(self.contraction, rows, seed.conj(), options)
                     found[(*row, index)] += unit * results.amplitudes(np, scaled).real
         return found[..., 0], 2 * found[..., 1:]
 

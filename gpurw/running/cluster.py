@@ -1,25 +1,23 @@
 """Tasks and search restarts on `dask.distributed`."""
 
 import contextlib
-import logging
 import pickle
 import threading
 import time
 import uuid
 from collections import Counter
 from collections.abc import Callable, Generator, Iterator
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from gpurw import _machine
-from gpurw.backends.interface import Backend
+from gpurw._machine import require_dask
+from gpurw.backends.scaled import Scaled
 from gpurw.errors import BackendError, GpurwError
 from gpurw.planning.options import Options
 from gpurw.planning.site import Site
-from gpurw.running.scaled import Scaled
 from gpurw.running.tasks import Task
 from gpurw.running.worker import Worker
 
-CONNECT_SECONDS = 10
 WORKERS_SECONDS = 120
 """How long a cluster may have no worker at all before the run gives up."""
 _TASKS_IN_FLIGHT = 3
@@ -27,40 +25,6 @@ _TASKS_IN_FLIGHT = 3
 _SECONDS_BETWEEN_CHECKS = 5
 _MOST_AHEAD = 4096
 """Results wait to be added in order. This bounds how far they may run ahead of a task that is late."""
-
-
-def _distributed() -> Any:
-    try:
-        import distributed
-    except ImportError:
-        raise BackendError(
-            "a cluster needs Dask, which is not installed; run: pip install 'dask[distributed]'"
-        ) from None
-    return distributed
-
-
-@contextlib.contextmanager
-def connect(scheduler: str | None, workers: int | None, threads: int | None) -> Iterator[Any]:
-    """A client of the scheduler at an address, or of `workers` new processes that listen on loopback only."""
-    distributed = _distributed()
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
-    with contextlib.ExitStack() as stack:
-        address = scheduler
-        if workers:
-            cluster = distributed.LocalCluster(
-                n_workers=workers, threads_per_worker=threads or max(1, _machine.usable_cores() // workers),
-                host="127.0.0.1", dashboard_address=None, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-                worker_dashboard_address="127.0.0.1:0", memory_limit=0, silence_logs=logging.CRITICAL,
-            )  # fmt: skip
-            address = stack.enter_context(cluster)
-        try:
-            client = stack.enter_context(distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False))
-        except (OSError, ValueError, TypeError) as error:
-            raise BackendError(
-                f"cannot reach a Dask scheduler at {scheduler} within {CONNECT_SECONDS} s ({error}). Check the "
-                "address, and that 'dask scheduler' runs there."
-            ) from None
-        yield client
 
 
 @contextlib.contextmanager
@@ -97,9 +61,9 @@ def _device_shares(client: Any, workers: dict[str, Any], options: Options) -> di
 
     So workers that were each given a device, as dask-cuda's are, keep their own.
     """
-    if not options.backend.has_own_memory:
-        return {}
     choices = client.run(options.backend.device_choices, options.device, workers=list(workers))
+    if not any(choices.values()):  # The tables are in the hosts' memory.
+        return {}
     load, taken = Counter[tuple[str, str]](), {}
     for address in sorted(choices, key=lambda address: str(workers[address]["name"])):
         host = workers[address]["host"]
@@ -120,9 +84,9 @@ def _free_memory(options: Options, shares: dict[Any, _Share], dask_worker: Any) 
     return Site().free_memory(options) // workers
 
 
+@dataclass(frozen=True)
 class Cluster(Site):
-    def __init__(self, client: Any) -> None:
-        self._client = client
+    _client: Any
 
     def free_memory(self, options: Options) -> int:
         """What the poorest worker can use."""
@@ -130,7 +94,7 @@ class Cluster(Site):
             workers = _workers(self._client)
             shares = _device_shares(self._client, workers, options)
             free = self._client.run(_free_memory, options.portable(), shares, workers=list(workers))
-        if options.backend.has_own_memory:
+        if shares:
             return min(free.values())
         hosts = [worker["host"] for worker in workers.values()]
         parts = [free[address] // hosts.count(workers[address]["host"]) for address in free]
@@ -138,16 +102,14 @@ class Cluster(Site):
         limits = [int(0.75 * worker["memory_limit"]) for worker in workers.values() if worker["memory_limit"]]
         return min(parts + limits)
 
-    def can_use(self, backend: Backend) -> bool:
+    def on_each(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
         with _reported():
-            _workers(self._client)
-            return all(self._client.run(backend.is_usable).values())
+            return list(self._client.run(function, *arguments, workers=list(_workers(self._client))).values())
 
-    def for_device(self, backend: Backend, device: int | None) -> Backend:
-        """The first worker's. This process may have no device."""
+    def on_first(self, function: Callable[..., Any], *arguments: Any) -> Any:
         with _reported():
             first = min(_workers(self._client))
-            return self._client.run(backend.for_device, device, workers=[first])[first]
+            return self._client.run(function, *arguments, workers=[first])[first]
 
     def run_all(self, options: Options, function: Callable[..., Any], runs: list[tuple[Any, ...]]) -> list[Any]:
         with _reported():
@@ -164,7 +126,7 @@ def site_of(options: Options) -> Site:
 def _wait_for_one(client: Any, futures: list[Any]) -> None:
     try:
         with client.as_current():  # `wait` looks for a default client, and ours may not be one.
-            _distributed().wait(futures, timeout=5, return_when="FIRST_COMPLETED")
+            require_dask().wait(futures, timeout=5, return_when="FIRST_COMPLETED")
     except TimeoutError:
         _workers(client)
 
@@ -182,10 +144,9 @@ class _Held:
     def run(self, pickled: bytes, task: Task, dask_worker: Any) -> Scaled:
         with self._lock:
             if self._worker is None:
-                (contraction, options, limit, members), shares = pickle.loads(pickled)
-                options = _own_share(options, shares, dask_worker)[0]
-                threads = options.threads or dask_worker.state.nthreads
-                self._worker = Worker(contraction, options.updated({"threads": threads}), limit, members)
+                (engine, options, members), shares = pickle.loads(pickled)
+                device, threads = _own_share(options, shares, dask_worker)[0].device, dask_worker.state.nthreads
+                self._worker = Worker(engine.with_setup(device=device, threads=options.threads or threads), members)
             return self._worker.run(task)
 
 
@@ -206,7 +167,7 @@ def _forget_once_unused(key: str, dask_worker: Any) -> None:
 
 
 def _run_task(name: str, pickled: bytes, task: tuple[Any, ...]) -> tuple[Any, Any]:
-    worker, fresh = _distributed().get_worker(), _Held()
+    worker, fresh = require_dask().get_worker(), _Held()
     held = _held.setdefault((worker.id, _plan_key(name)), fresh)
     if held is fresh:
         worker.loop.add_callback(_forget_once_unused, _plan_key(name), worker)
@@ -218,7 +179,7 @@ def _plan_key(name: str) -> str:
 
 
 def run_tasks(tasks: Iterator[Task], job: tuple[Any, ...], client: Any) -> Generator[tuple[int, Scaled], None, None]:
-    """Results as they arrive, with their tasks' numbers. `job` holds the arguments of `Worker`."""
+    """Results as they arrive, with their tasks' numbers. `job` is the engine, the options and a task's members."""
     name, flying = f"gpurw-{uuid.uuid4().hex}", dict[Any, int]()
     with _reported():
         # A task, where scattered data would be lost with the last worker that holds it. Each worker fetches it once.

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gpurw.backends.scaled import Scaled
 from gpurw.decomposition.anneal import anneal
 from gpurw.decomposition.cost import AS_THEY_ARE, Costs
 from gpurw.decomposition.cuts import Cuts, cuts_of
@@ -13,13 +14,13 @@ from gpurw.decomposition.tree import Skeleton
 from gpurw.diagram.angles import Angle, substitute
 from gpurw.diagram.tape import Tape
 from gpurw.planning.angle_table import AngleTable
-from gpurw.planning.contraction import Compiled, Contraction
-from gpurw.planning.leaves import Leaves
+from gpurw.planning.contraction import Contraction
 from gpurw.planning.options import Options
+from gpurw.program.leaves import Leaves
 from gpurw.program.lower import lower
+from gpurw.program.programs import scalar_of
 from gpurw.program.steps import DirectMerge, Program
 from gpurw.running import results
-from gpurw.running.scaled import Scaled
 
 _MOST_WIDTH, _MOST_TERM_BITS = 14, 19
 """Up to here, direct merges alone cost little more than the best of the three ways."""
@@ -58,7 +59,7 @@ class Forest:
 
     def __init__(self, members: Sequence[tuple[Contraction, Program, Sequence[Angle]]], parameters: int) -> None:
         contractions, programs = [each for each, _, _ in members], [program for _, program, _ in members]
-        self._program, scalars = _joined(programs), list(map(Compiled.scalar_of, programs))
+        self._program, scalars = _joined(programs), list(map(scalar_of, programs))
         self._factors = np.array([s[0] * each.diagram.mantissa for s, each in zip(scalars, contractions, strict=True)])
         self._exponents = np.array(
             [s[1] + each.diagram.exponent for s, each in zip(scalars, contractions, strict=True)]
@@ -75,13 +76,12 @@ class Forest:
         """Parameters (..., parameters) to the members' values (..., members)."""
         import jax
 
-        xp, key = options.array_module(), (options.backend, options.precision)
+        xp, key, tracer = options.array_module(), (options.backend, options.precision), options.tracer
+        assert tracer is not None
 
         def row(values: Any) -> Any:
             weights, _, shifts = self._leaves.unsigned(xp, self._angles(xp, values[None]))
-            sums, divided = options.backend.contract_forest(
-                self._program, xp.asarray(weights[0], options.setup().dtype)
-            )
+            sums, divided = tracer.contract_forest(self._program, xp.asarray(weights[0], options.setup().dtype))
             folded = xp.diff(xp.concatenate([xp.zeros(1, shifts.dtype), xp.cumsum(shifts[0])])[self._fold_ends])
             scaled = Scaled((sums * self._factors.astype(sums.dtype))[:, None], divided + folded + self._exponents)
             return results.amplitudes(xp, scaled)[:, 0]
@@ -89,8 +89,7 @@ class Forest:
         def rows(batch: Any) -> Any:
             return row(batch[0])[None] if len(batch) == 1 else jax.lax.map(jax.checkpoint(row), batch)
 
-        if options.device is not None:
-            parameters = options.backend.placed(parameters, options.device)
+        parameters = tracer.placed(parameters, options.device)
         flat = parameters.reshape(int(np.prod(parameters.shape[:-1])), parameters.shape[-1])
         return self._compiled.setdefault(key, jax.jit(rows))(flat).reshape(*parameters.shape[:-1], len(self._factors))
 

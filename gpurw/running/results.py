@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpurw.running.scaled import Scaled
+from gpurw.backends.scaled import Scaled
 
 
 def _times_power_of_two(xp: Any, values: Any, exponents: Any) -> Any:

@@ -5,9 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gpurw.decomposition.cost import seconds
-from gpurw.planning.contraction import Contraction
-from gpurw.planning.options import Options
+from gpurw.backends.engine import Engine
 
 _TASK_SECONDS = 0.25
 _MOST_MEMBERS = 1 << 20
@@ -38,21 +36,11 @@ class Job(NamedTuple):
     seeds: Any = None
 
     @staticmethod
-    def of(
-        contraction: Contraction,
-        bits: NDArray[np.uint8],
-        angles: NDArray[np.float64],
-        options: Options,
-        seeds: Any = None,
-    ) -> "Job":
-        each = contraction.seconds(options) / contraction.slices
-        members = _members_in_a_task(each)
-        slices_each = min(members, contraction.slices)
-        if options.backend.has_own_memory:  # There a whole batch shares each launch.
-            members = _members_in_a_task(seconds(contraction.cuts, options.costs()._replace(launch=0.0, step=0.0)))
-        most_rows = min(_MOST_MEMBERS >> contraction.diagram.open, (1 << 22) // contraction.entries)
-        rows_each = max(1, min(members // slices_each, most_rows))
-        return Job(bits, angles, contraction.slices, rows_each, slices_each, seeds)
+    def of(engine: Engine, bits: NDArray[np.uint8], angles: NDArray[np.float64], seeds: Any = None) -> "Job":
+        slices_each = min(_members_in_a_task(engine.seconds / engine.slices), engine.slices)
+        most_rows = min(_MOST_MEMBERS >> engine.work.programs.diagram.open, (1 << 22) // engine.entries)
+        rows_each = max(1, min(_members_in_a_task(engine.seconds_a_member()) // slices_each, most_rows))
+        return Job(bits, angles, engine.slices, rows_each, slices_each, seeds)
 
     @property
     def tasks_a_row(self) -> int:

@@ -7,29 +7,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gpurw.backends.interface import DTYPES
-from gpurw.planning.contraction import Contraction
-from gpurw.planning.options import Options
-from gpurw.running.scaled import Scaled
-from gpurw.running.worker import batch_size
+from gpurw.backends.engine import Engine
+from gpurw.backends.interface import Tracer
+from gpurw.backends.scaled import Scaled
 
 _NO_EXPONENT = -(1 << 30)
 
 
-def evaluate_traced(contraction: Contraction, bits: Any, angles: Any, options: Options, limit: int) -> Scaled:
-    """The rows' values, as many at a time as fit in `limit`."""
-    batch = batch_size(contraction, options, limit, len(bits))
-    key = "traced", options.precision, batch
-    if key not in contraction.runners:
-        contraction.runners[key] = jax.jit(functools.partial(_rows, contraction, options.portable(), batch))
-    if options.device is not None:
-        bits, angles = options.backend.placed((bits, angles), options.device)
-    return Scaled(*contraction.runners[key](bits, angles))
+def run_traced(engine: Engine, tracer: Tracer, bits: Any, angles: Any) -> Scaled:
+    """The rows' values, as many at a time as fit in memory."""
+    batch, setup, kept = engine.batch_size(len(bits)), engine.work.setup, engine.work.programs.kept
+    if (key := (tracer, setup.precision, batch)) not in kept:
+        kept[key] = jax.jit(functools.partial(_rows, engine, tracer, batch))
+    return Scaled(*kept[key](*tracer.placed((bits, angles), setup.device)))
 
 
-def _rows(contraction: Contraction, options: Options, batch: int, bits: Any, angles: Any) -> tuple[Any, Any]:
+def _rows(engine: Engine, tracer: Tracer, batch: int, bits: Any, angles: Any) -> tuple[Any, Any]:
     def row(inputs: tuple[Any, Any]) -> tuple[Any, Any]:
-        return _sum_of_slices(contraction, options, *inputs)
+        return _sum_of_slices(engine, tracer, *inputs)
 
     if len(bits) == 1:
         values, exponent = row((bits[0], angles[0]))
@@ -39,15 +34,15 @@ def _rows(contraction: Contraction, options: Options, batch: int, bits: Any, ang
     return jax.lax.map(jax.checkpoint(row), (bits, angles), batch_size=batch)
 
 
-def _sum_of_slices(contraction: Contraction, options: Options, bits: Any, angles: Any) -> tuple[Any, Any]:
-    compiled, dtype = contraction.compiled(options), DTYPES[options.precision]
+def _sum_of_slices(engine: Engine, tracer: Tracer, bits: Any, angles: Any) -> tuple[Any, Any]:
+    compiled, dtype, programs = engine.compiled, engine.work.setup.dtype, engine.work.programs
 
     def one(number: Any) -> tuple[Any, Any]:
         given = jnp.concatenate(
-            [bits, (number >> np.arange(contraction.diagram.slices, dtype=np.int32) & 1).astype(bits.dtype)]
+            [bits, (number >> np.arange(programs.diagram.slices, dtype=np.int32) & 1).astype(bits.dtype)]
         )
-        weights, factor, exponent = (part[0] for part in contraction.leaves(jnp, given[None], angles[None])[:3])
-        table, divided = options.backend.contract(compiled.program, weights.astype(dtype))
+        weights, factor, exponent = (part[0] for part in programs.leaves(jnp, given[None], angles[None])[:3])
+        table, divided = tracer.contract(compiled.program, weights.astype(dtype))
         return table * (factor * compiled.factor).astype(dtype), (exponent + divided + compiled.exponent).astype(
             np.int32
         )
@@ -59,7 +54,7 @@ def _sum_of_slices(contraction: Contraction, options: Options, bits: Any, angles
         first, second = (values * jnp.ldexp(jnp.ones((), values.real.dtype), own - common) for values, own in parts)
         return (first + second, common), None
 
-    if contraction.slices == 1:
+    if engine.slices == 1:
         return one(0)
-    start = jnp.zeros(1 << contraction.diagram.open, dtype), jnp.int32(_NO_EXPONENT)
-    return jax.lax.scan(add, start, jnp.arange(contraction.slices, dtype=np.int32))[0]
+    start = jnp.zeros(1 << programs.diagram.open, dtype), jnp.int32(_NO_EXPONENT)
+    return jax.lax.scan(add, start, jnp.arange(engine.slices, dtype=np.int32))[0]

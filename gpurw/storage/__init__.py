@@ -1,1 +1,1 @@
-"""Internal: the plan file."""
+"""Internal: plans, and their parts, as they are stored."""

@@ -7,14 +7,14 @@ from qiskit.quantum_info import SparsePauliOp, Statevector
 
 import gpurw
 from gpurw.backends import probes, registry
-from gpurw.backends.interface import Setup
+from gpurw.backends.engine import Setup
 from gpurw.decomposition.cost import AS_THEY_ARE, PRODUCT, REFRAME_LARGER
 from gpurw.decomposition.cuts import cuts_of
 from gpurw.decomposition.tree import Skeleton
 from gpurw.diagram.angles import EIGHTH_ROOTS
-from gpurw.planning.leaves import Leaves
 from gpurw.planning.options import Options
 from gpurw.program.layout import lay_out
+from gpurw.program.leaves import Leaves
 from gpurw.program.lower import lower
 from tests.support import (
     all_bits,

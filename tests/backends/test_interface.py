@@ -57,6 +57,6 @@ def test_auto_chooses_it_where_it_pays(monkeypatch):
     circuit = random_circuit(np.random.default_rng(0), 4, 30)
     gpurw.amplitude(circuit)
     assert not backend.members_run
-    backend.pays_after_seconds = 0
+    backend.seconds_to_pay = lambda: 0
     assert_close(gpurw.amplitude(circuit), state(circuit)[0])
     assert backend.members_run == 1

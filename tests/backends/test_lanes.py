@@ -1,31 +1,38 @@
 """Members side by side: each kind of step, scaling, weights made by the backend, and when lanes are chosen."""
 
+import sys
+
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
 
 import gpurw
-from gpurw.backends import probes
-from gpurw.backends.interface import Setup
+from gpurw.backends import own_kernels, probes
+from gpurw.backends.engine import Setup
 from gpurw.backends.registry import BACKENDS
-from gpurw.planning import contraction
 from gpurw.program.layout import lay_out
 from tests.backends.test_every_backend import TOLERANCES, precisions
-from tests.support import all_bits, assert_close, dense_graph_state, each_angle_once, random_circuit, state
+from tests.support import (
+    all_bits,
+    assert_close,
+    dense_graph_state,
+    each_angle_once,
+    engine_of,
+    random_circuit,
+    state,
+)
 
 
 @pytest.fixture
 def lanes(backend, monkeypatch):
     """The backend's lanes, made to take every batch. `lanes.started` lists the setups of its runners."""
-    if (found := BACKENDS[backend].lanes) is None:
+    if (found := getattr(BACKENDS[backend], "lanes", None)) is None:
         pytest.skip("this backend has no lanes")
-    monkeypatch.setattr(contraction, "_SECONDS_A_LEAF_TO_ENCODE", 0)
-    monkeypatch.setattr(found, "fewest_members", 2)
-    monkeypatch.setattr(found, "widest", 20)
-    monkeypatch.setattr(found, "started", [], raising=False)
-    for name in ("start", "start_reverse"):
-        method = getattr(found, name)
-        monkeypatch.setattr(found, name, lambda *given, method=method: found.started.append(given[2]) or method(*given))
+    monkeypatch.setattr(own_kernels, "_SECONDS_A_LEAF_TO_ENCODE", 0)
+    monkeypatch.setattr(sys.modules[type(found).__module__], "LANES", own_kernels.LaneRange(2, 20, 20))
+    kind, start = type(found), type(found).start
+    monkeypatch.setattr(kind, "started", [], raising=False)
+    monkeypatch.setattr(kind, "start", lambda *given: kind.started.append(given[3]) or start(*given))
     return found
 
 
@@ -114,7 +121,5 @@ def test_real_diagrams_get_real_tables(lanes, backend):
 
 def test_lanes_are_for_large_batches_that_fit():
     plan = gpurw.plan(dense_graph_state(np.random.default_rng(0), 24), backend="numpy", search_work=0.01, evaluations=1)
-    made, options = plan._network.contraction, plan._options
-    assert made.side_by_side(options, 10_000, 1 << 30).backend is BACKENDS["numpy"].lanes
-    assert made.side_by_side(options, 3, 1 << 30) is options
-    assert made.side_by_side(options, 10_000, 2 * plan.peak_bytes) is options
+    assert "lanes" in engine_of(plan, 10_000).name
+    assert "lanes" not in engine_of(plan, 3).name + engine_of(plan, 10_000, memory=2 * plan.peak_bytes).name

@@ -10,7 +10,6 @@ import pytest
 from qiskit import qasm2
 
 import gpurw
-from gpurw.cli import commands
 from tests.support import HEADER, HEADER3, ROOT, assert_close, dense_graph_state
 
 TEXT = HEADER + "qreg a[2]; qreg b[1]; ry(1) a[0]; cx a[0], b[0]; t b[0]; x a[1];\n"
@@ -84,7 +83,7 @@ def test_slices_are_reported(cli, write):
     path = write("dense.qasm", qasm2.dumps(dense_graph_state(np.random.default_rng(0), 36)))
     printed = json.loads(cli("amplitude", path, "--memory", "40kB", "--json")[1])
     assert printed["plan"]["slices"] > 1 and printed["plan"]["peak_bytes"] <= 40000
-    assert printed["results"][0]["real"] == pytest.approx(gpurw.amplitude(path).real, rel=1e-9)
+    assert printed["results"][0]["real"] == pytest.approx(gpurw.amplitude(path).real, rel=1e-9, abs=0)
     assert "overhead" in cli("plan", path, "--memory", "40kB")[1]
 
 
@@ -240,7 +239,7 @@ def test_damaged_files_never_end_in_a_traceback(cli, write):
 
 
 def test_a_fault_of_ours_is_one_line_too(cli, circuit, monkeypatch):
-    monkeypatch.setattr(commands, "plan_source", None)
+    monkeypatch.setattr("gpurw.queries.plan.find", None)
     status, _, err = cli("amplitude", circuit)
     assert status == 1 and err.startswith("gpurw: internal error") and err.count("\n") == 1
 

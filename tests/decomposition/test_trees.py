@@ -15,6 +15,7 @@ from gpurw.decomposition.anneal import anneal
 from gpurw.decomposition.cost import counted_times, seconds
 from gpurw.decomposition.cuts import cuts_of
 from gpurw.decomposition.dissection import dissected
+from gpurw.decomposition.policies import TOURNAMENTS
 from gpurw.decomposition.recombine import recombined
 from gpurw.decomposition.search import Effort, Search
 from gpurw.decomposition.tree import Skeleton, leaf_sets, linear_tree
@@ -28,6 +29,7 @@ from gpurw.planning.options import Options
 from tests.support import (
     assert_close,
     clifford_t,
+    contraction_of,
     dense_graph_state,
     random_circuit,
     random_diagram,
@@ -161,7 +163,7 @@ def test_the_qubits_numbering_does_not_matter():
 @pytest.mark.parametrize("seed", range(8))
 def test_a_dissection_is_a_tree_over_all_leaves(seed):
     rng = np.random.default_rng(seed)
-    graph = gpurw.plan(random_circuit(rng, 1 + seed, 12 * seed), search_work=0)._network.contraction.diagram
+    graph = contraction_of(gpurw.plan(random_circuit(rng, 1 + seed, 12 * seed), search_work=0)).diagram
     skeleton = Skeleton.of(with_outputs(graph, {}, [0] * (seed % 2)))
     tree = dissected(skeleton, rng)
     assert sorted(tree.ravel()) == list(range(2 * skeleton.leaves - 2))
@@ -245,7 +247,7 @@ def test_a_start_too_wide_to_rotate_is_narrowed():
     search = Search(diagram, {}, CPU.costs("double"), Effort(seconds=1.0))
     search.offer(linear_tree(np.arange(170)))
     assert search.best.width > 62
-    search.improve()
+    TOURNAMENTS.improve(search)
     assert search.best.width < 32
 
 
@@ -262,12 +264,12 @@ def test_a_search_that_stays_too_wide_gains_from_slow_rotations(monkeypatch):
     def searched_wide():
         search = Search(diagram, {}, CPU.costs("double"), Effort(seconds=0.5))
         search.offer(linear_tree(np.arange(260)))
-        search.improve()
+        TOURNAMENTS.improve(search)
         assert search.best.width >= 62 and search.spent <= 0.5
         return search.best.log2_multiplications()
 
     diagram = freeze(random_graph(np.random.default_rng(0), 260, 0.04))
-    monkeypatch.setattr(Search, "_fresh_starts", lambda *_: [])
+    monkeypatch.setattr(Search, "fresh_starts", lambda *_: [])
     rotated = searched_wide()
     monkeypatch.setattr("gpurw.decomposition.search.least_wide_seconds", lambda _: np.inf)
     assert rotated < searched_wide() - 1
@@ -275,22 +277,22 @@ def test_a_search_that_stays_too_wide_gains_from_slow_rotations(monkeypatch):
 
 def searched(diagram, seed):
     search = Search(diagram, {}, CPU.costs("double"), Effort(seed, seconds=0.7, evaluations=100))
-    search.try_starts()
-    search.improve()
+    TOURNAMENTS.start(search)
+    TOURNAMENTS.improve(search)
     return search.best.log2_multiplications(), np.log2(search.predicted())
 
 
 def test_a_tournament_saves_multiplications_and_loses_no_time(monkeypatch):
     diagram = to_diagram(load(clifford_t(np.random.default_rng(0), 20, 1000)), dict.fromkeys(range(20), 0))
-    thrifty = np.mean([searched(diagram, seed) for seed in range(3)], axis=0)
-    monkeypatch.setattr("gpurw.decomposition.search._THRIFT", 1.0)
+    dearer = np.mean([searched(diagram, seed) for seed in range(3)], axis=0)
+    monkeypatch.setattr("gpurw.decomposition.search._DEARER", 1.0)
     plain = np.mean([searched(diagram, seed) for seed in range(3)], axis=0)
-    assert thrifty[0] < plain[0] - 0.5 and thrifty[1] < plain[1] + np.log2(1.1)
+    assert dearer[0] < plain[0] - 0.5 and dearer[1] < plain[1] + np.log2(1.1)
 
 
-def test_the_quickest_tree_wins_if_thrift_costs_too_much_time(monkeypatch):
+def test_the_quickest_tree_wins_if_saving_multiplications_costs_too_much_time(monkeypatch):
     diagram = to_diagram(load(clifford_t(np.random.default_rng(0), 20, 1000)), dict.fromkeys(range(20), 0))
-    monkeypatch.setattr("gpurw.decomposition.search._THRIFT", 1e4)
+    monkeypatch.setattr("gpurw.decomposition.search._DEARER", 1e4)
     guarded = searched(diagram, 0)[1]
     monkeypatch.setattr("gpurw.decomposition.search._MOST_SLOWER", np.inf)
     assert guarded < searched(diagram, 0)[1] - np.log2(1.1)

@@ -63,7 +63,7 @@ def test_a_pair_of_qubits_is_one_block_and_a_phase_stays_diagonal():
 
 def test_a_small_deep_circuit_is_not_planned(swept, monkeypatch):
     circuit = quantum_volume(8, seed=0)
-    monkeypatch.delattr("gpurw.queries.plan.plan_source")
+    monkeypatch.delattr("gpurw.queries.plan.find")
     assert_close(gpurw.amplitude(circuit, "00000011", bit_order="qiskit"), state(circuit)[0b11000000])
     assert len(swept) == 1
 

@@ -9,8 +9,8 @@ from qiskit.circuit.library import quantum_volume
 import gpurw
 from gpurw import _progress
 from gpurw.decomposition import anneal, search
-from gpurw.planning import fitting
-from tests.support import assert_close, dense_graph_state
+from gpurw.planning import slicing
+from tests.support import assert_close, contraction_of, dense_graph_state
 
 CIRCUIT = dense_graph_state(np.random.default_rng(0), 44)
 
@@ -24,7 +24,7 @@ class Clock:
             return kernel(*given)
 
         monkeypatch.setattr(anneal, "_anneal", timed)
-        for module in (anneal, search, fitting):
+        for module in (anneal, search, slicing):
             monkeypatch.setattr(module, "time", self)
 
     def monotonic(self):
@@ -44,7 +44,7 @@ def test_search_work_repeats_on_any_machine(monkeypatch):
     trees = []
     for slowness, threads in ((1, 2), (7, 1)):
         Clock(monkeypatch, slowness)
-        trees.append(gpurw.plan(CIRCUIT, search_work=0.3, threads=threads)._network.contraction.cuts.tree)
+        trees.append(contraction_of(gpurw.plan(CIRCUIT, search_work=0.3, threads=threads)).cuts.tree)
     assert (trees[0] == trees[1]).all()
 
 
@@ -54,8 +54,8 @@ def test_time_and_work_are_not_both_taken(cli):
 
 
 def test_slicing_a_deep_circuit_is_given_up_at_once(monkeypatch):
-    slices, slice_once = [], fitting.slice_once
-    monkeypatch.setattr(fitting, "slice_once", lambda *given: (slices.append(1), slice_once(*given))[1])
+    slices, slice_once = [], slicing.slice_once
+    monkeypatch.setattr(slicing, "slice_once", lambda *given: (slices.append(1), slice_once(*given))[1])
     monkeypatch.setattr("gpurw._machine.free_memory", lambda: 1 << 20)
     plan = gpurw.plan(quantum_volume(20, 40, seed=0), search_work=0)
     assert len(slices) == plan.slices == 1 and plan.width >= 20

@@ -14,10 +14,10 @@ import stim
 
 import gpurw
 from gpurw import _progress
+from gpurw.backends import own_kernels
 from gpurw.backends.cpu import sharing_runner
-from gpurw.planning import contraction
 from gpurw.program import sections
-from tests.support import all_bits, assert_close, finite_differences
+from tests.support import all_bits, assert_close, engine_of, finite_differences
 
 CODES = ["surface_code:rotated_memory_x", "color_code:memory_xyz", "repetition_code:memory"]
 
@@ -60,7 +60,7 @@ def random_model(rng):
 
 @pytest.mark.parametrize("seed", range(60))
 def test_random_models_are_right_in_every_entry(seed, monkeypatch):
-    monkeypatch.setattr(contraction, "_SECONDS_A_LEAF_TO_ENCODE", seed % 2)
+    monkeypatch.setattr(own_kernels, "_SECONDS_A_LEAF_TO_ENCODE", seed % 2)
     model = random_model(np.random.default_rng(seed))
     plan, expected, events = gpurw.plan_detectors(model), plain_sum(model), all_bits(model.num_detectors)
     found, rounding = plan.probabilities(events, return_rounding=True)
@@ -210,7 +210,7 @@ def test_bad_input_is_refused():
 
 
 def test_a_wide_model_is_refused_without_a_search(monkeypatch):
-    monkeypatch.setattr("gpurw.running.network.find_contraction", None)
+    monkeypatch.setattr("gpurw.running.engines.find_contraction", None)
     with pytest.raises(gpurw.MemoryLimitError, match=r"at width \d\d+ it needs .* about \de\+\d+ s a shot"):
         gpurw.plan_detectors(generated(CODES[0], 9, 3).detector_error_model())
 
@@ -336,13 +336,13 @@ def sections_run(monkeypatch):
     monkeypatch.setattr(sharing_runner, "run_section", counted)
     monkeypatch.setattr(sharing_runner, "_MOST_SLOTS", 256)
     monkeypatch.setattr(sections, "TERMS_A_KEPT_ENTRY", 4)
-    monkeypatch.setattr(contraction, "_SECONDS_A_LEAF_TO_ENCODE", 0)
+    monkeypatch.setattr(own_kernels, "_SECONDS_A_LEAF_TO_ENCODE", 0)
     return counts
 
 
 def unshared(plan, events, **options):
     """Too little memory to keep tables in."""
-    with mock.patch.object(contraction, "KEPT_SHARE", math.inf):
+    with mock.patch("gpurw.backends.cpu.backend.KEPT_SHARE", math.inf):
         return plan.log_probabilities(events, **options)
 
 
@@ -363,9 +363,7 @@ def test_shots_with_nothing_in_common_go_the_plain_way(sections_run):
     plan = gpurw.plan_detectors(generated(CODES[2], distance=5, rounds=40).detector_error_model())
     events = np.random.default_rng(0).random((4000, plan.detectors)) < 0.5
     assert np.allclose(plan.log_probabilities(events), unshared(plan, events), rtol=1e-13, atol=0)
-    assert (
-        0 < sum(sections_run) < 1000 * len(sections.sections_of(plan._network.contraction.compiled(plan._options)[0]))
-    )
+    assert 0 < sum(sections_run) < 1000 * len(sections.sections_of(engine_of(plan).compiled[0]))
 
 
 def test_an_interrupt_leaves_no_table_named_but_unfilled(sections_run):

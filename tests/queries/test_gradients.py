@@ -19,6 +19,7 @@ from tests.support import (
     assert_close,
     dense_graph_state,
     each_angle_once,
+    engine_of,
     finite_differences,
     parameter_shift,
     random_circuit,
@@ -76,11 +77,11 @@ def test_large_steps_slices_and_recomputing(backend, precision):
     circuit, bits, theta = wide(rng, 36, 30), rng.integers(0, 2, (2, 1, 36)), rng.uniform(-3, 3, 30)
     plan = gpurw.plan(circuit, search_work=0.02, precision=precision)
     expected = parameter_shift(lambda rows: plan.probabilities(bits, parameters=rows, precision="double"), theta)
-    forward = plan._network.contraction.peak_bytes(plan._options.updated({"backend": backend}))
+    forward = engine_of(plan, backend=backend).peak_bytes()
     for cap in (None, forward if backend == "jax" else plan.peak_bytes * 2 // 3):  # JAX never recomputes.
         found = plan.value_and_gradient(bits[:, 0], parameters=theta, of="probabilities", backend=backend, memory=cap)
         assert_close(found[1], expected, 1e-9 if precision == "double" else 1e-4)
-    assert plan._network._squeezed[1].slices > 1
+    assert engine_of(plan, is_reverse=True, backend=backend, memory=cap).slices > 1
 
 
 @pytest.mark.slow
@@ -88,14 +89,15 @@ def test_a_cap_is_kept_by_recomputing():
     rng = np.random.default_rng(0)
     plan, theta = gpurw.plan(each_angle_once(rng, 15, 260), strategy="rw-greedy-linear"), rng.uniform(-3, 3, 260)
     expected = plan.value_and_gradient("0" * 15, parameters=theta)[1]
-    cap, whole = 3 * plan.peak_bytes, plan._network._reversed
-    assert whole.peak_bytes(plan._settled()) > 2 * cap
+    cap = 3 * plan.peak_bytes
+    assert engine_of(plan, is_reverse=True).peak_bytes() > 2 * cap
     plan.value_and_gradient("0" * 15, parameters=theta, memory=cap)
     tracemalloc.start()
     gradient = plan.value_and_gradient("0" * 15, parameters=theta, memory=cap, threads=1)[1]
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < cap + 1_500_000 and plan._network._squeezed[1].slices == 1  # The rest is the encoded Program.
+    assert peak < cap + 1_500_000  # The rest is the encoded Program.
+    assert engine_of(plan, is_reverse=True, memory=cap).slices == 1
     assert_close(gradient, expected)
 
 

@@ -8,7 +8,7 @@ import pytest
 import stim
 
 import gpurw
-from gpurw.queries.rounding import supported
+from gpurw.cli.noisy import supported
 from tests.support import all_bits, assert_close, finite_differences
 
 

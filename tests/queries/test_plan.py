@@ -10,7 +10,7 @@ from qiskit.quantum_info import Statevector
 
 import gpurw
 from gpurw.backends.cpu import speed
-from gpurw.backends.interface import Setup
+from gpurw.backends.engine import Setup
 from gpurw.decomposition.search import Search
 from gpurw.planning.options import Options
 from tests.support import HEADER, all_bits, assert_close, clifford_t, dense_graph_state, random_circuit, state

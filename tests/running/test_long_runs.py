@@ -15,8 +15,9 @@ import numpy as np
 import pytest
 
 import gpurw
-from gpurw.running import checkpoint, cluster, tasks, worker
-from tests.support import ROOT, assert_close, dense_graph_state, each_angle_once
+from gpurw.cli.workers import connect
+from gpurw.running import cluster, tasks, worker
+from tests.support import ROOT, assert_close, contraction_of, dense_graph_state, each_angle_once
 
 BITS = np.random.default_rng(0).integers(0, 2, (3, 40))
 RECORD_BYTES = 8 + 8 + 16 + 4
@@ -37,7 +38,7 @@ def plan():
 
 @pytest.fixture(scope="module")
 def client():
-    with cluster.connect(None, 2, 1) as connected:
+    with connect(None, 2, 1) as connected:
         yield connected
 
 
@@ -93,8 +94,7 @@ def test_the_search_runs_on_the_workers_and_finds_the_same_plan(client):
         remote = gpurw.plan(circuit, search_work=0.02, restarts=3, client=client)
     assert sum("restart" in str(task["key"]) for task in stream.data) >= 3
     assert (
-        remote._network.contraction.cuts.tree
-        == gpurw.plan(circuit, search_work=0.02, restarts=3)._network.contraction.cuts.tree
+        contraction_of(remote).cuts.tree == contraction_of(gpurw.plan(circuit, search_work=0.02, restarts=3)).cuts.tree
     ).all()
 
 
@@ -125,7 +125,7 @@ def test_the_command_line_with_a_scheduler_and_with_workers(plan, client, cli, t
 
 
 def test_an_unreachable_scheduler(plan, cli, tmp_path, monkeypatch):
-    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 1)
+    monkeypatch.setattr("gpurw.cli.workers.CONNECT_SECONDS", 1)
     plan.save(tmp_path / "a.plan")
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
@@ -170,7 +170,7 @@ def test_resuming_needs_no_search_and_a_damaged_plan_is_refused(tmp_path, monkey
     circuit, path = ROOT / "tests" / "data" / "sliced.qasm", tmp_path / "checkpoint"
     expected, data = gpurw.amplitude(circuit, memory="70kB", search_work=0.02, checkpoint=path), path.read_bytes()
     path.write_bytes(data[: -3 * RECORD_BYTES])
-    monkeypatch.delattr("gpurw.running.network.find_contraction")
+    monkeypatch.delattr("gpurw.running.engines.find_contraction")
     with pytest.raises(gpurw.MemoryLimitError, match="the checkpoint's plan needs"):
         gpurw.amplitude(circuit, memory="30kB", checkpoint=path)
     assert gpurw.amplitude(circuit, seed=3, checkpoint=path) == expected
@@ -190,9 +190,9 @@ def test_a_checkpoint_of_other_work_is_refused_and_kept(plan, tmp_path):
     with pytest.raises(gpurw.StorageError, match="another circuit"):
         plan.amplitudes(BITS[:1], checkpoint=path, precision="single")
     assert path.read_bytes() == data
-    path.write_bytes(data.replace(b"checkpoint 2", b"checkpoint 3"))
+    path.write_bytes(data.replace(b"checkpoint 3", b"checkpoint 4"))
     with pytest.raises(gpurw.StorageError, match="upgrade"):
-        checkpoint.recorded_limit(path)
+        plan.amplitudes(BITS[:1], checkpoint=path)
 
 
 @pytest.fixture

@@ -53,7 +53,7 @@ def test_a_loaded_plan_is_sliced_for_a_smaller_machine(tmp_path):
     plan.save(tmp_path / "a.plan")
     loaded = gpurw.Plan.load(tmp_path / "a.plan", memory=plan.peak_bytes // 4)
     assert_close(loaded.amplitudes("01" * 18), plan.amplitudes("01" * 18))
-    assert loaded._network._refitted.slices > 1
+    assert loaded.slices == 1 < loaded.fitted().slices
 
 
 def test_truncated_and_edited_plans_are_refused(write):
@@ -62,8 +62,8 @@ def test_truncated_and_edited_plans_are_refused(write):
         for damaged in (data[:position], data[:position] + bytes([data[position] ^ 1]) + data[position + 1 :]):
             with pytest.raises(gpurw.StorageError):
                 gpurw.Plan.load(write("damaged.plan", damaged))
-    with pytest.raises(gpurw.StorageError, match=r"format 3.*upgrade"):
-        gpurw.Plan.load(write("newer.plan", data.replace(b"plan 1", b"plan 3")))
+    with pytest.raises(gpurw.StorageError, match=r"format 4.*upgrade"):
+        gpurw.Plan.load(write("newer.plan", data.replace(b"plan 1", b"plan 4")))
 
 
 @pytest.mark.parametrize(

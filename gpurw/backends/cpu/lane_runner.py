@@ -10,7 +10,7 @@ from gpurw.backends.cpu.lanes import Lines, Numbers, run_lanes
 from gpurw.backends.cpu.lines import write_signs
 from gpurw.backends.cpu.team import Team, aligned
 from gpurw.backends.cpu.weights import make_weights
-from gpurw.backends.interface import Setup
+from gpurw.backends.engine import Setup
 from gpurw.backends.lane_encoding import FIRST_FREE_LINE, LINE, Places, encode_lanes, most_code_bytes
 from gpurw.program.layout import Layout
 from gpurw.program.recipe import Members

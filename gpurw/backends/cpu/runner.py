@@ -18,7 +18,7 @@ from gpurw.backends.cpu import fused_passes, merges, passes, products
 from gpurw.backends.cpu.fusing import Sizes, fused
 from gpurw.backends.cpu.team import Team, aligned
 from gpurw.backends.encoding import Dialect, Encoded, Merges, TilePass, encode
-from gpurw.backends.interface import Setup
+from gpurw.backends.engine import Setup
 from gpurw.program.layout import Layout
 from gpurw.program.steps import Product, Program
 

@@ -11,11 +11,11 @@ from gpurw.backends.cpu.lane_runner import LaneRunner
 from gpurw.backends.cpu.store import Store, look_up, run_section, slot_bytes
 from gpurw.backends.cpu.tools import Words
 from gpurw.backends.cpu.weights import make_weights
-from gpurw.backends.interface import Setup
+from gpurw.backends.engine import Setup
 from gpurw.backends.lane_encoding import HEAD, LINE, Places
 from gpurw.program.layout import Layout
 from gpurw.program.recipe import Members, Recipe
-from gpurw.program.sections import Section, sections_of
+from gpurw.program.sections import Section
 from gpurw.program.steps import Program
 
 KEPT_BYTES = 1 << 28
@@ -55,9 +55,9 @@ class _Piece(NamedTuple):
 
 
 class SharingRunner(LaneRunner):
-    def __init__(self, program: Program, layout: Layout, setup: Setup) -> None:
+    def __init__(self, program: Program, layout: Layout, setup: Setup, sections: list[Section]) -> None:
         super().__init__(program, layout, setup)
-        self._sections = sections_of(program)
+        self._sections = sections
         self._slots, self._parts = slots_for(program, self._sections, setup), 1 if setup.real else 2
         self._lengths = [1 + (self._parts << program.bits[section.target]) for section in self._sections]
         self._starts = self._slots * np.cumsum([0, *self._lengths])

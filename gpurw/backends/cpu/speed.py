@@ -9,7 +9,7 @@ import numpy as np
 
 from gpurw.backends import probes
 from gpurw.backends.cpu.runner import NumpyRunner
-from gpurw.backends.interface import Setup
+from gpurw.backends.engine import Setup
 from gpurw.decomposition.cost import Costs
 from gpurw.program.layout import lay_out
 

@@ -7,14 +7,13 @@ import numpy as np
 from gpurw.backends.cpu.lanes import Lines, Numbers, run_steps, write_weights
 from gpurw.backends.cpu.tools import Entries, Words
 from gpurw.backends.lane_encoding import LINE
-from gpurw.gf2.words import helper, kernel
+from gpurw.gf2.words import helper, kernel, mixed
 
 _BUCKETS_A_SLOT = 8
 """A bucket names one slot. Where two keys meet in one, the older is forgotten, which only costs its time."""
 _MOST_CREDIT = 8
 _STRIP = 64
 """So many lines are moved at a time, which stay in the nearest cache while each lane has its turn."""
-_MIXER = 0x1E3779B97F4A7C15
 
 
 class Store(NamedTuple):
@@ -42,11 +41,10 @@ def look_up(store: Store, bits: Words, round_: int, slots: Words, missing: Words
     """Give each row of `bits` a slot. Returns how many are new, and lists in `missing` the row that each is for."""
     count = 0
     for row in range(len(bits)):
-        mixed = 0
+        key = 0
         for word in range(bits.shape[1]):
-            mixed = (mixed ^ bits[row, word] & store.mask[word]) * _MIXER
-            mixed = (mixed ^ mixed >> 32 & 0xFFFFFFFF) * _MIXER
-        bucket = (mixed >> 32 & 0xFFFFFFFF) * len(store.buckets) >> 32
+            key = mixed(key ^ bits[row, word] & store.mask[word])
+        bucket = (key >> 32 & 0xFFFFFFFF) * len(store.buckets) >> 32
         slot = store.buckets[bucket]
         if slot >= 0 and _holds(store, slot, bits, row):
             store.credits[slot] = min(store.credits[slot] + 1, _MOST_CREDIT)

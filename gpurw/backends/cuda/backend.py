@@ -1,97 +1,125 @@
 """An NVIDIA GPU, as the layers above see it."""
 
-import copy
 import importlib.util
 import sys
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 from numpy.typing import NDArray
 
-from gpurw.backends.arena import ArenaReverse
 from gpurw.backends.cuda import lane_runner
 from gpurw.backends.cuda.devices import free_memory, require_cupy
 from gpurw.backends.cuda.runner import CupyRunner, DeviceArena
 from gpurw.backends.cuda.source import check_libraries, reported
 from gpurw.backends.cuda.speeds import Speeds, speeds_of
-from gpurw.backends.interface import Backend, Device, ReverseRunner, Runner, Setup
+from gpurw.backends.engine import Engine, Runner, Setup, Workload
+from gpurw.backends.interface import Backend, Candidate, Device, Machines
+from gpurw.backends.own_kernels import LaneRange, WeighingEngine, if_it_has_room
 from gpurw.backends.probes import best_time
-from gpurw.decomposition.cost import Costs
+from gpurw.decomposition.cost import Costs, seconds
 from gpurw.errors import BackendError, MemoryLimitError
 from gpurw.program.layout import Layout
-from gpurw.program.reverse import Reverse
 from gpurw.program.steps import Program
 
-_FIRST_COSTS = {
-    "double": Costs(term=0.008, entry=0.006, frame=0.02, multiplication=0.00016, step=20.0, launch=8e3, fresh=0.0),
-    "single": Costs(term=0.005, entry=0.003, frame=0.01, multiplication=0.00016, step=20.0, launch=8e3, fresh=0.0),
-}
-"""An H100's, roughly. They stand until a device is known, and a checkpoint of format 1 was planned with them."""
 H100 = Speeds(3.35e12, 33.4e12, 33.4e12, 16.7e12, 33.4e12)
+"""They stand until a device is known."""
+LANES = LaneRange(fewest_members=4096, widest=10, widest_positive=10)
+"""A member is one thread, so fewer would leave most of a device idle. Wider tables fill the other kernels' blocks."""
+START_UP_SECONDS = 1.0
+_MOST_OF_A_DEVICE = 0.97
+"""The rest is for a Program's code and the libraries' workspace, which a cap does not count."""
 
 
-class _OnGpu(Backend):
-    name = "cupy"
-    place = "the GPU"
-    has_devices = has_own_memory = makes_weights = True
-    most_entries_at_once = 1 << 29  # At width 14, the launches of a smaller batch take the host over 1 µs a member.
-    speeds: Speeds | None = None
-    _runner: Any
+class _Tables(WeighingEngine):
+    _most_entries_at_once = 1 << 29  # At width 14, the launches of a smaller batch take the host over 1 µs a member.
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _OnGpu) and (type(other), other.speeds) == (type(self), self.speeds)
+    def seconds_a_member(self) -> float:
+        return seconds(self._cuts, self.costs._replace(launch=0.0, step=0.0))  # A whole batch shares each launch.
 
-    def __hash__(self) -> int:
-        return hash(self.speeds)
+    def _runner_setup(self, batch: int) -> Setup:
+        """A kept runner is for one device."""
+        return super()._runner_setup(batch)._replace(device=_device_choices(self.work.setup.device)[0][0])
+
+
+class _Lanes(_Tables):
+    name = "lanes"
+    _multiplies_transposed, _fewest_members = True, LANES.fewest_members
+
+    def _table_bytes(self, program: Program, layout: Layout, setup: Setup) -> int:
+        return lane_runner.table_bytes(program, layout, setup)
+
+
+@dataclass(frozen=True)
+class _LaneKernels:
+    speeds: Speeds
+    name: str = "cupy"
+
+    def costs(self, precision: str) -> Costs:
+        return self.speeds.costs(precision, in_lanes=True)
 
     def start(self, program: Program, layout: Layout, setup: Setup) -> Runner:
-        return CupyRunner(self._runner, program, layout, setup)
+        return CupyRunner(lane_runner.DeviceLanes, program, layout, setup)
 
-    def start_reverse(self, reverse: Reverse, layout: Layout, setup: Setup) -> ReverseRunner:
-        return ArenaReverse(reverse, CupyRunner(self._runner, reverse.program, layout, setup))
+
+def _device_choices(device: int | None) -> list[tuple[int, str]]:
+    cupy = require_cupy(device)
+    with reported():
+        first, runtime = cupy.cuda.Device(device).id, cupy.cuda.runtime
+        others = [number for number in range(runtime.getDeviceCount()) if device is None and number != first]
+        return [(number, runtime.deviceGetPCIBusId(number)) for number in (first, *others)]
+
+
+@dataclass(unsafe_hash=True)
+class CudaBackend(Backend):
+    name, place = "cupy", "the GPU"
+    speeds: Speeds = H100
+
+    @property
+    def lanes(self) -> Any:
+        return _LaneKernels(self.speeds)
+
+    def costs(self, precision: str) -> Costs:
+        return self.speeds.costs(precision)
+
+    def start(self, program: Program, layout: Layout, setup: Setup) -> Runner:
+        return CupyRunner(DeviceArena, program, layout, setup)
+
+    def engine_for(self, work: Workload) -> Engine:
+        tables = _Tables(self, work)
+        return if_it_has_room(_Lanes(self.lanes, work), tables) if LANES.suits(tables) else tables
+
+    def batch_costs(self, precision: str, evaluations: float, *, is_positive: bool) -> Costs | None:
+        return LANES.costs(self.lanes.costs(precision), evaluations, is_positive=is_positive)
+
+    def candidates(self, cpu_seconds: float, device: int | None, machines: Machines) -> Iterator[Candidate]:
+        """With the costs of the first worker's device, since this process may have none."""
+        yield Candidate(machines.on_first(self.for_device, device), START_UP_SECONDS)
+
+    def for_device(self, device: int | None) -> "CudaBackend":
+        try:
+            with reported():
+                return CudaBackend(speeds_of(require_cupy(device), device))
+        except BackendError:  # A plan's figures can be shown where it cannot run.
+            return self
+
+    def seconds_to_pay(self) -> float:
+        return START_UP_SECONDS
+
+    def check_device(self, device: int) -> None:
+        """Any number may be a GPU's, on some worker."""
+
+    def device_choices(self, device: int | None) -> list[tuple[int, str]]:
+        return _device_choices(device)
 
     def free_memory(self, setup: Setup) -> int:
         return free_memory(setup.device)
 
-    def device_choices(self, device: int | None) -> list[tuple[int, str]]:
-        cupy = require_cupy(device)
-        with reported():
-            first, runtime = cupy.cuda.Device(device).id, cupy.cuda.runtime
-            others = [number for number in range(runtime.getDeviceCount()) if device is None and number != first]
-            return [(number, runtime.deviceGetPCIBusId(number)) for number in (first, *others)]
+    def memory_limit(self, cap: int | None, free: int) -> int:
+        return super().memory_limit(cap, int(_MOST_OF_A_DEVICE * free) if cap else free)
 
-
-class CudaLanes(_OnGpu):
-    multiplies_transposed = True
-    fewest_members = 4096  # A member is one thread, so fewer would leave most of a device idle.
-    widest = widest_positive = 10  # Wider tables fill the blocks of the other kernels.
-    _runner = lane_runner.DeviceLanes
-
-    def costs(self, precision: str) -> Costs:
-        return (self.speeds or H100).costs(precision, in_lanes=True)
-
-    def table_bytes(self, program: Program, layout: Layout, setup: Setup) -> int:
-        return lane_runner.table_bytes(program, layout, setup)
-
-
-class CudaBackend(_OnGpu):
-    pays_after_seconds = 1.0  # About what starting CUDA takes.
-    timed_bits = 25
-    lanes: CudaLanes = CudaLanes()
-    _runner = DeviceArena
-
-    def costs(self, precision: str) -> Costs:
-        return self.speeds.costs(precision) if self.speeds else _FIRST_COSTS[precision]
-
-    def for_device(self, device: int | None) -> Backend:
-        try:
-            with reported():
-                speeds = speeds_of(require_cupy(device), device)
-        except BackendError:  # A plan's figures can be shown where it cannot run.
-            return self
-        known = copy.copy(self)
-        known.lanes = copy.copy(self.lanes)
-        known.speeds = known.lanes.speeds = speeds
-        return known
+    def timed_bits(self) -> int:
+        return 25
 
     def is_usable(self) -> bool:
         """Whether there is a GPU on which the kernels compile and cuBLAS loads."""

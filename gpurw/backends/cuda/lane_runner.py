@@ -7,7 +7,7 @@ import numpy as np
 
 from gpurw.backends.cuda.source import MEMBER_THREADS, Kernels, compiler_options
 from gpurw.backends.cuda.weights import DeviceWeights
-from gpurw.backends.interface import Setup
+from gpurw.backends.engine import Setup
 from gpurw.backends.lane_encoding import LINE, Places, encode_lanes, most_code_bytes
 from gpurw.program.layout import Layout
 from gpurw.program.recipe import Members

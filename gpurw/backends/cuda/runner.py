@@ -5,7 +5,7 @@ Everything is queued on the current stream. The host waits only at the end of a 
 
 import itertools
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +18,7 @@ from gpurw.backends.cuda.speeds import MOST_SIDE_BITS
 from gpurw.backends.cuda.walks import MergeRecord, thread_bits_of_pass
 from gpurw.backends.cuda.weights import DeviceWeights
 from gpurw.backends.encoding import Call, Merges, TilePass, encode
-from gpurw.backends.interface import MemberRunner, Setup
+from gpurw.backends.engine import Setup
 from gpurw.errors import BackendError
 from gpurw.program.layout import Layout
 from gpurw.program.recipe import Members
@@ -29,14 +29,10 @@ _PASS_BLOCKS, _MERGE_BLOCKS = 3, 8
 """For each multiprocessor: what it holds at once. Merges take twice that, and then round down to a power of two."""
 
 
-class _Maker(Protocol):
-    def __call__(self, cupy: Any, program: Program, layout: Layout, setup: Setup) -> MemberRunner: ...
-
-
 class CupyRunner:
     """Keeps what `make` gives on the device where it began, and turns CuPy's failures into ours."""
 
-    def __init__(self, make: _Maker, program: Program, layout: Layout, setup: Setup) -> None:
+    def __init__(self, make: Callable[..., Any], program: Program, layout: Layout, setup: Setup) -> None:
         cupy = require_cupy(setup.device)
         with reported():
             self._cupy, self._device = cupy, cupy.cuda.Device(setup.device).id

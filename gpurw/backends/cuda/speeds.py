@@ -33,7 +33,16 @@ class Speeds(NamedTuple):
         if in_lanes:  # Every operand and every level of butterflies goes to memory.
             term = max(entry, 4 / sums)
             return Costs(_ns(term), _ns(entry), _ns(8 * entry), _ns(term), _ns(4 * entry), _ns(4 * entry), fresh=0.0)
-        return Costs(_ns(term), _ns(entry), _ns(frame), _ns(multiplication), step=20.0, launch=8e3, fresh=0.0)
+        return Costs(
+            _ns(term),
+            _ns(entry),
+            _ns(frame),
+            _ns(multiplication),
+            step=20.0,
+            launch=8e3,
+            fresh=0.0,
+            side_cap=MOST_SIDE_BITS,
+        )
 
 
 def _ns(seconds_at_peak: float) -> float:

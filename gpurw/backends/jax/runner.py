@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from gpurw.backends.interface import Setup
+from gpurw.backends.engine import Setup
 from gpurw.backends.jax.devices import find_device
 from gpurw.backends.jax.schedule import forest_schedule, schedule
 from gpurw.errors import BackendError

@@ -38,7 +38,7 @@ def from_qasm3(text: str, name: str, folder: Path | None, noise: NoiseModel | No
     try:
         statements = at.program()  # type: ignore[union-attr]
         at = reader = _Reader(name, statements, follows_specification=not braket.is_brakets(text), noise=noise)
-        reader.program(statements)
+        reader.run(statements)
     except RecursionError:
         raise InputError(f"{name}:{at.line}: an expression, a block or a call is nested too deeply") from None
     except (InputError, ArithmeticError, ValueError) as error:
@@ -80,7 +80,7 @@ class _Reader(GateCalls):
         self._visible: dict[str, Any] = dict(CONSTANTS)  # what gates and subroutines see of the global names
         self._flow, self._calls = flow.Flow(emitter), list[_Call]()
 
-    def program(self, statements: Sequence[Any]) -> None:
+    def run(self, statements: Sequence[Any]) -> None:
         self._call_with(statements, self.globals, None)
 
     def _call_with(self, statements: Sequence[Any], scope: Scope, result_type: Any) -> Variable:

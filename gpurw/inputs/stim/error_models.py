@@ -1,59 +1,23 @@
 """Stim's detector error models. Stim parses them; this checks their size first, and finds the line of a fault."""
 
-import os
 import re
 from typing import Any
 
 from gpurw.diagram.angles import FreeAngle
-from gpurw.diagram.circuit import Circuit
 from gpurw.diagram.error_model import ErrorModel
 from gpurw.errors import InputError
 from gpurw.inputs.common import limits
-from gpurw.inputs.common.text import decode, display_name, read_bytes, tidy
-from gpurw.inputs.load import from_bytes, is_text, load, starting_from
 from gpurw.inputs.stim.library import require_stim
 
-_OWN_LINE = re.compile(
-    r"^[ \t]*(?:(?:error|shift_detectors|logical_observable)\b|detector\b[^#\n]*[ \t]D\d)", re.IGNORECASE | re.MULTILINE
-)
-_TAG_OR_COMMENT = re.compile(r"\[[^]\n]*\]|#.*")
+TAG_OR_COMMENT = re.compile(r"\[[^]\n]*\]|#.*")
 _DEEPEST = 100
 """Stim parses blocks by recursion."""
 
 
-def load_detectors(source: Any) -> ErrorModel | Circuit:
-    """From a Stim circuit or a detector error model: an object, its text or its file."""
-    if any(kind.__name__ == "DetectorErrorModel" for kind in type(source).__mro__):
-        return _from_object(source)
-    if (
-        isinstance(source, str)
-        and _OWN_LINE.search(source)
-        and (is_text(source) or re.search(r"\s[DL]?\d+\s*$", source))
-    ):
-        return _from_text(tidy(source), "<text>")
-    if isinstance(source, os.PathLike) or (isinstance(source, str) and not is_text(source)):
-        return detectors_from_bytes(read_bytes(source), source)
-    return _with_detectors(load(source))
-
-
-def detectors_from_bytes(data: bytes, path: str | os.PathLike[str]) -> ErrorModel | Circuit:
-    name = display_name(path)
-    text = decode(data, name)
-    if _OWN_LINE.search(text) or (name.lower().endswith(".dem") and not _TAG_OR_COMMENT.sub("", text).strip()):
-        return _from_text(text, name)
-    return _with_detectors(starting_from(from_bytes(data, path), None))
-
-
-def _with_detectors(circuit: Any) -> Circuit:
-    if not isinstance(circuit, Circuit) or not (circuit.detectors or circuit.observables):
-        raise InputError("this needs a detector error model, or a Stim circuit with DETECTOR or OBSERVABLE_INCLUDE")
-    return circuit
-
-
-def _from_text(text: str, name: str) -> ErrorModel:
+def model_from_text(text: str, name: str) -> ErrorModel:
     stim, depth = require_stim(), 0
     for number, line in enumerate(lines := text.split("\n"), 1):
-        code = _TAG_OR_COMMENT.sub("", line)
+        code = TAG_OR_COMMENT.sub("", line)
         if (depth := depth + code.count("{")) > _DEEPEST:
             raise InputError(f"{name}:{number}: blocks are nested more than {_DEEPEST} deep")
         depth -= code.count("}")
@@ -63,13 +27,13 @@ def _from_text(text: str, name: str) -> ErrorModel:
         model = stim.DetectorErrorModel(text + "\n")
     except (ValueError, IndexError) as error:
         raise InputError(f"{name}{_faulty_line(lines)}: {' '.join(str(error).split())[:300]}") from None
-    return _from_object(model)
+    return model_from_object(model)
 
 
 def _faulty_line(lines: list[str]) -> str:
     stim = require_stim()
     for number, line in enumerate(lines, 1):
-        code = _TAG_OR_COMMENT.sub("", line)
+        code = TAG_OR_COMMENT.sub("", line)
         try:
             stim.DetectorErrorModel("repeat 1 {\n" * code.count("}") + line + "\n" + "}\n" * code.count("{"))
         except (ValueError, IndexError):
@@ -81,7 +45,7 @@ def _size(model: Any) -> int:
     return sum(item.repeat_count * (1 + _size(item.body_copy())) if item.type == "repeat" else 1 for item in model)
 
 
-def _from_object(model: Any) -> ErrorModel:
+def model_from_object(model: Any) -> ErrorModel:
     limits.check_gates(_size(model))
     observables = model.num_observables
     limits.check_qubits(model.num_detectors, "detectors")

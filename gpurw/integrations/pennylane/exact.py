@@ -15,11 +15,12 @@ from gpurw.inputs.pennylane.operations import Shape, Step, is_supported, shape_o
 from gpurw.integrations.pennylane.linear import PauliVector, packed
 from gpurw.integrations.pennylane.trained_arrays import is_linear
 from gpurw.planning.options import Options
-from gpurw.queries.marginals import marginal_network, not_negative
+from gpurw.queries.marginals import marginal_problem, not_negative
 from gpurw.queries.pauli_values import PauliValues
-from gpurw.queries.state import state_network
-from gpurw.running import results
-from gpurw.running.network import NO_BITS
+from gpurw.queries.state import state_contraction
+from gpurw.running import evaluate, results
+from gpurw.running.engines import find
+from gpurw.running.evaluate import Rows
 
 _PLANS_KEPT = 32
 _EVALUATIONS = 64
@@ -78,6 +79,13 @@ class ExactResults:
         self.plans = {**dict(list(self.plans.items())[1 - _PLANS_KEPT :]), key: found}
         return found
 
+    def _marginal(self, shape: Shape, wires: Sequence[int], *, is_open: bool) -> Any:
+        def make() -> Any:
+            problem, quantity = marginal_problem(shape.circuit(), wires, self._options, _EVALUATIONS, is_open=is_open)
+            return find(problem, self._options), quantity
+
+        return self._planned((shape, is_open, tuple(wires)), make)
+
     def _measured(self, batch: _Batch, asked: Sequence[Any]) -> list[tuple[Any, Any]]:
         has_observable = [isinstance(each, measurements.ExpectationMP) and each.obs is not None for each in asked]
         sentences = [sentence_of(each.obs) for each, has in zip(asked, has_observable, strict=True) if has]
@@ -104,8 +112,8 @@ class ExactResults:
 
     def _states(self, batch: _Batch) -> Any:
         shape, options = batch.shape, self._options
-        network = self._planned((shape, "state"), lambda: state_network(shape.circuit(), options, _EVALUATIONS))
-        states = np.asarray(network.values(NO_BITS, batch.values, options, results.AMPLITUDES))
+        contraction = self._planned((shape, "state"), lambda: state_contraction(shape.circuit(), options, _EVALUATIONS))
+        states = np.asarray(evaluate.values(contraction, Rows(parameters=batch.values), options, results.AMPLITUDES))
         return [state.reshape((2,) * shape.qubits).T.ravel() for state in states]
 
     def _means(self, batch: _Batch, sentences: Sequence[dict[Word, Any]]) -> tuple[Any, Any]:
@@ -146,27 +154,23 @@ class ExactResults:
         bits = np.array(
             [[int(c) if c in "01" else odd for c in letters.values()] for odd in range(len(signs))], np.uint8
         )
-        network, quantity = self._planned(
-            (shape, "outcome", tuple(letters)),
-            lambda: marginal_network(shape.circuit(), list(letters), options, _EVALUATIONS, is_open=False),
-        )
+        contraction, quantity = self._marginal(shape, list(letters), is_open=False)
+        rows = Rows(bits, batch.values[:, None])
         if not batch.trained:
-            found = np.asarray(network.values(bits, batch.values[:, None], options, quantity))
+            found = np.asarray(evaluate.values(contraction, rows, options, quantity))
             return found[..., 0] @ signs, np.zeros((len(found), 0))
-        found, slopes = network.value_and_gradient(bits, batch.values[:, None], options, quantity)
+        found, slopes = evaluate.value_and_gradient(contraction, rows, options, quantity)
         return found[..., 0] @ signs, signs @ slopes[..., batch.trained]
 
     def _probabilities(self, batch: _Batch, wires: Sequence[int], change: Sequence[Any]) -> tuple[Any, Any]:
         (shape, added), options = with_basis_change(batch.shape, change), self._options
         values = np.concatenate([batch.values, np.tile(added, (len(batch.values), 1))], axis=1)
-        network, quantity = self._planned(
-            (shape, "probabilities", tuple(wires)),
-            lambda: marginal_network(shape.circuit(), wires[::-1], options, _EVALUATIONS),
-        )
-        table = not_negative(np.asarray(network.values(NO_BITS, values, options, quantity)))
+        contraction, quantity = self._marginal(shape, wires[::-1], is_open=True)
+        table = not_negative(np.asarray(evaluate.values(contraction, Rows(parameters=values), options, quantity)))
         if not batch.trained:
             return table, np.zeros((*table.shape, 0))
-        slopes = network.pull_back(NO_BITS, values[:, None], np.eye(table.shape[1]), options, quantity)
+        rows = Rows(parameters=values[:, None])
+        slopes = evaluate.pull_back(contraction, rows, np.eye(table.shape[1]), options, quantity)
         return table, slopes[..., batch.trained]
 
 

@@ -8,11 +8,13 @@ import pytest
 
 import gpurw
 from gpurw.backends import probes
+from gpurw.backends.cuda import backend as cuda
 from gpurw.backends.cuda.source import KERNELS
-from gpurw.backends.interface import Setup
+from gpurw.backends.engine import Setup
 from gpurw.backends.registry import BACKENDS
 from gpurw.cli import trials
 from gpurw.cli.report import Report
+from gpurw.decomposition import cost
 from gpurw.program.layout import lay_out
 from tests.backends.cuda.on_host import stand_in
 from tests.support import BELL, assert_close, dense_graph_state, random_circuit
@@ -58,7 +60,7 @@ def test_the_stand_in_offers_only_what_cupy_does(real_cupy):
 @pytest.mark.slow
 def test_a_run_allocates_its_peak_once_and_waits_only_at_the_end(host_cupy, monkeypatch):
     plan = gpurw.plan(dense_graph_state(np.random.default_rng(0), 42), backend="numpy", search_work=0.05)
-    plan = plan._as_run(np.zeros((1, 42), np.uint8), "gpurw", plan._options.updated({"backend": "cupy"}))
+    plan = plan.fitted(backend="cupy")
     host_cupy.log.clear()
     plan.amplitudes("0" * 42)
     kinds = [entry[0] for entry in host_cupy.log]
@@ -75,7 +77,7 @@ def test_a_run_allocates_its_peak_once_and_waits_only_at_the_end(host_cupy, monk
 @pytest.mark.parametrize("qubits", [8, 30], ids=["in lanes", "in blocks"])
 def test_a_larger_batch_takes_no_more_launches_and_sends_only_its_bits(qubits, monkeypatch):
     rng, counts = np.random.default_rng(0), []
-    monkeypatch.setattr(BACKENDS["cupy"].lanes, "widest", 10 if qubits == 8 else 0)
+    monkeypatch.setattr(cuda, "LANES", cuda.LANES._replace(widest=10 if qubits == 8 else 0))
     for members in (10_000, 100_000):
         with stand_in.installed(mode="idle", memory=1 << 36) as cupy:
             plan = gpurw.plan(
@@ -116,7 +118,7 @@ def test_costs_follow_the_device_and_a_plan_runs_on_another(compiler, tmp_path):
 def test_auto_takes_a_gpu_only_for_large_work(host_cupy, monkeypatch):
     expected = gpurw.amplitude(BELL)
     assert not host_cupy.log
-    monkeypatch.setattr(BACKENDS["cupy"], "pays_after_seconds", 0.0)
+    monkeypatch.setattr("gpurw.backends.cuda.backend.START_UP_SECONDS", 0.0)
     assert gpurw.amplitude(BELL) == pytest.approx(expected) and "direct_merges" in {entry[0] for entry in host_cupy.log}
     with stand_in.installed(devices=0) as cupy:
         assert gpurw.amplitude(BELL) == expected and not cupy.log
@@ -149,8 +151,8 @@ def test_a_missing_driver_is_named(real_cupy):
 def small_doctor(compiler, monkeypatch):
     monkeypatch.delitem(BACKENDS, "jax")
     for backend in BACKENDS.values():
-        monkeypatch.setattr(backend, "timed_bits", 8)
-    monkeypatch.setattr(BACKENDS["cupy"].lanes, "fewest_members", 64)
+        monkeypatch.setattr(backend, "timed_bits", lambda: 8)
+    monkeypatch.setattr(cuda, "LANES", cuda.LANES._replace(fewest_members=64))
     monkeypatch.setattr(trials, "TIMED_GRID", (3, 8))
     monkeypatch.setattr(trials, "TIMED_BATCH", 64)
 
@@ -190,3 +192,10 @@ def test_cublas_gets_no_side_that_is_too_long(host_cupy):
     builder.product(builder.outer_product(33), builder.table(3), 0, 2)
     with pytest.raises(gpurw.BackendError, match="cuBLAS cannot take"):
         BACKENDS["cupy"].start(program := builder.program(), lay_out(program), Setup())
+
+
+def test_a_gpu_merges_a_very_long_table_without_cublas():
+    ranks, costs = np.array([[34], [3], [33], [2]]), BACKENDS["cupy"].costs("double")._replace(term=1e3)
+    for side_cap, is_product in ((costs.side_cap, False), (32, True)):
+        cost._merge_all(ranks, costs._replace(side_cap=side_cap), np.zeros(1), ways := np.zeros(1, np.int64))
+        assert (ways[0] == cost.PRODUCT) == is_product

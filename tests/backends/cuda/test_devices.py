@@ -8,7 +8,6 @@ import pytest
 
 import gpurw
 from gpurw.backends.cuda.devices import free_memory
-from gpurw.backends.registry import BACKENDS
 from gpurw.running import cluster, tasks, worker
 from tests.backends.cuda.on_host import stand_in
 from tests.support import assert_close, dense_graph_state
@@ -80,7 +79,7 @@ def test_a_kept_runner_follows_the_current_device():
 def test_auto_takes_a_gpu_only_if_the_plan_fits_or_slicing_pays(model, memory, is_used, monkeypatch):
     plan = gpurw.plan(dense_graph_state(np.random.default_rng(0), 48), search_work=0.02)
     assert plan.peak_bytes > 4 * MB
-    monkeypatch.setattr(BACKENDS["cupy"], "pays_after_seconds", 0.0)
+    monkeypatch.setattr("gpurw.backends.cuda.backend.START_UP_SECONDS", 0.0)
     with stand_in.installed(mode="idle", memory=memory, model=model) as cupy:
         plan.amplitudes("0" * 48)
     assert any(entry[0] == "direct_merges" for entry in cupy.log) == is_used

@@ -10,7 +10,7 @@ import pytest
 import gpurw
 from gpurw.backends import probes
 from gpurw.backends.cuda import source, walks
-from gpurw.backends.interface import Setup
+from gpurw.backends.engine import Setup
 from gpurw.backends.registry import BACKENDS
 from gpurw.gf2.linear import unit_vectors
 from gpurw.program.layout import lay_out

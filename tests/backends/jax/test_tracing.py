@@ -17,6 +17,7 @@ from tests.support import (
     assert_close,
     dense_graph_state,
     each_angle_once,
+    engine_of,
     parameter_shift,
     random_circuit,
     state,
@@ -133,7 +134,7 @@ def test_gradients_of_expectations(qubits):
 def test_merges_before_and_after_large_steps_are_scanned():
     circuit = random_circuit(np.random.default_rng(0), 14, 500)
     plan = gpurw.plan(circuit, backend="jax", strategy="rw-greedy-linear")
-    order = schedule(plan._network.contraction.compiled(plan._options).program)
+    order = schedule(engine_of(plan).compiled.program)
     assert len(order) < plan.vertices / 4 and isinstance(order[0], list) and isinstance(order[-1], list)
     assert_close(plan.amplitudes("0" * 14), state(circuit)[0])
 

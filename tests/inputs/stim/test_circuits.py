@@ -99,7 +99,7 @@ def test_an_object_keeps_every_digit():
     circuit = stim.Circuit()
     circuit.append("X_ERROR", [0], 0.123456789012345)
     assert gpurw.marginals(circuit * 1 + stim.Circuit("REPEAT 2 {\nZ 0\n}"), [0])[1] == pytest.approx(
-        0.123456789012345, rel=1e-14
+        0.123456789012345, rel=1e-14, abs=0
     )
     with pytest.warns(UserWarning, match="Tsim means T"):
         assert gpurw.amplitude("X 0\nS[T] 0", "1") == 1j

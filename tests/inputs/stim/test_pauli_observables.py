@@ -1,5 +1,8 @@
 """Observables with Pauli targets at several times, against Stim's error model and its sampler."""
 
+import contextlib
+import itertools
+
 import numpy as np
 import pytest
 import stim
@@ -54,11 +57,18 @@ def flips_by_error_model(circuit):
     return table
 
 
+def circuits_that_stim_takes(rng):
+    """It refuses about one in 500 of them."""
+    while True:
+        circuit = tracking_circuit(rng)
+        with contextlib.suppress(ValueError):
+            yield circuit, flips_by_error_model(circuit)
+
+
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 20))])
 def test_random_circuits_against_stims_error_model(seed):
     rng = np.random.default_rng(seed)
-    for circuit in (tracking_circuit(rng) for _ in range(25)):
-        expected = flips_by_error_model(circuit)
+    for circuit, expected in itertools.islice(circuits_that_stim_takes(rng), 25):
         assert_close(gpurw.probability(circuit, detectors="0", observables=all_bits(2)), expected)
         assert_close(gpurw.plan_detectors(circuit, evaluations=1).probabilities([0]), expected)
         assert gpurw.logical_error(circuit).logical_error == pytest.approx(1 - expected[0], abs=1e-12)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpurw.diagram.diagram import Diagram
-from gpurw.planning.replay import first_sources, replay, replay_backwards, source_slopes
 from gpurw.program.recipe import Members, Recipe, packed, recipe_of
+from gpurw.program.replay import first_sources, replay, replay_backwards, source_slopes
 
 _FACTORS_AT_ONCE = 16
 
@@ -33,6 +33,8 @@ class Leaves:
         self._free = np.flatnonzero(diagram.angle_indices >= 0)
         self.free: list[int] = self._free[self._free < leaves].tolist()
         """The leaves whose weights depend on angles."""
+        self.wanted = self.free or [0]
+        """Those by which a reverse Program differentiates. Any one of them gives the value too."""
         replayed = len(diagram.angles) + len(self._tape.operands) if self._tape else 0
         self.bytes_each = 2 * len(self._signing_bits) + 160 * (len(diagram.labels) + replayed)
         """What computing the weights of one batch member takes at most."""
@@ -85,13 +87,13 @@ class Leaves:
             return xp.where(odd[..., None] == 1, pairs[..., ::-1], pairs)
         return xp.where((odd[..., None] * np.array([0, 1], np.uint8)) == 1, -pairs, pairs)
 
-    def gradient(self, bits: Any, angles: Any, weights: "Weights", wanted: list[int], slopes: Any) -> Any:
+    def gradient(self, bits: Any, angles: Any, weights: "Weights", slopes: Any) -> Any:
         """(members, 2 + angles): the value, and its derivative by each angle, both less `weights.exponents`.
 
         `slopes` (members, wanted, 2) are the derivatives of the leaves' sum by the `wanted` leaves.
         """
         diagram, members = self._diagram, np.arange(len(bits))
-        total = (slopes[:, 0] * weights.leaves[:, wanted[0]]).sum(axis=1)  # The sum is linear in each leaf.
+        total = (slopes[:, 0] * weights.leaves[:, self.wanted[0]]).sum(axis=1)  # The sum is linear in each leaf.
         result = np.zeros((len(bits), 1 + angles.shape[1]), complex)
         result[:, 0] = total * weights.factors
         result[:, -1] = 1j * result[:, 0]
