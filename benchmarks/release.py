@@ -86,7 +86,7 @@ def best_time(prepare: Callable[..., Work], *arguments: Any) -> tuple[Any, float
         _prepared.clear()
         _prepared[key] = prepare(gpurw, *arguments)
     value, first = timed(_prepared[key])
-    return value, min(first, timed(_prepared[key], int(_LEAST_SECONDS / first))[1])
+    return value, min(first, timed(_prepared[key], int(_LEAST_SECONDS / first))[1]) if first < _LEAST_SECONDS else first
 
 
 def default_cost(qasm: str) -> tuple[int, float]:
