@@ -19,6 +19,7 @@ BENCHMARKS = {
     "scaling": "time and memory of reading and reducing, against circuit size",
     "gradients": "gradients against values, and beside Lightning and quimb",
     "noise": "logical errors beside Clifft's sampling; noise scales, records and long memories",
+    "shots": "exact shots beside Clifft, Tsim and Stim; long memories, and shots against amplitudes",
     "decoding": "exact decoding, beside Tesseract and PyMatching",
     "queries": "expectations and samples, beside quimb",
     "workers": "two Dask workers against one",
@@ -47,7 +48,7 @@ def main() -> int:
         nargs="+",
         default=["*"],
         metavar="GLOB",
-        help="the circuits to take in 'peers', 'search' and 'release'",
+        help="the circuits to take in 'peers', 'search', 'shots' and 'release'",
     )
     add("--peers", nargs="+", metavar="NAME", help="the simulators to take in 'peers' (default: all)")
     add("--search-times", nargs="+", type=float, default=[10], metavar="SECONDS", help="for 'search' (default: 10)")

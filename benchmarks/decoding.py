@@ -20,9 +20,9 @@ _DEFAULT_ORDERS = 20
 """Tesseract's default takes about so many times as long as one order, and gets that share of the shots."""
 
 
-def surface_code(distance: int, rounds: int, noise: float = 1e-3) -> Any:
+def surface_code(distance: int, rounds: int, noise: float = 1e-3, basis: str = "x") -> Any:
     rates = dict.fromkeys(_NOISE, noise)
-    return stim.Circuit.generated("surface_code:rotated_memory_x", distance=distance, rounds=rounds, **rates)
+    return stim.Circuit.generated(f"surface_code:rotated_memory_{basis}", distance=distance, rounds=rounds, **rates)
 
 
 def tesseract(model: str, events: Any, orders: int | None) -> tuple[Any, float]:

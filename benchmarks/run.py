@@ -72,13 +72,13 @@ class Run:
             names = sorted(path.stem for path in self._folder.glob("*.qasm"))
             if to_contract and (references := self._references()):
                 names = [name for name in names if f"{name}.qasm" in references]
-        return [self.case(name, name) for name in filter(self._is_wanted, [*names, *also])]
+        return [self.case(name, name) for name in filter(self.is_wanted, [*names, *also])]
 
     def files(self, suffix: str) -> list[Path]:
         found = sorted(self._folder.glob(f"*{suffix}")) if self._folder else []
-        return [path for path in found if self._is_wanted(path.stem)]
+        return [path for path in found if self.is_wanted(path.stem)]
 
-    def _is_wanted(self, name: str) -> bool:
+    def is_wanted(self, name: str) -> bool:
         return any(fnmatch.fnmatch(name, pattern) for pattern in self._arguments.only)
 
     def case(self, file: str, generated: str, quick: str | None = None) -> Case:

@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     from gpurw.inputs.arguments.types import CircuitLike
     from gpurw.integrations.pyzx_tensors import tensorfy, to_pyzx
     from gpurw.integrations.qiskit_primitives import Estimator, Sampler
-    from gpurw.integrations.sinter_decoder import sinter_decoders
+    from gpurw.integrations.sinter_decoder import sinter_decoders, sinter_samplers
+    from gpurw.integrations.stim_circuits import twirled, with_tsim_gates
     from gpurw.planning.options import PlanOptions, RunOptions
     from gpurw.queries.cross_entropy import xeb
     from gpurw.queries.detectors import DetectorPlan, plan_detectors
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from gpurw.queries.marginals import marginals
     from gpurw.queries.plan import Plan, amplitude, plan
     from gpurw.queries.records import probability
+    from gpurw.queries.sample_plan import SamplePlan, plan_samples
     from gpurw.queries.sampling import sample
 
 __version__ = "0.1.0"
@@ -39,6 +41,7 @@ __all__ = [
     "Plan",
     "PlanOptions",
     "RunOptions",
+    "SamplePlan",
     "Sampler",
     "StorageError",
     "amplitude",
@@ -50,11 +53,15 @@ __all__ = [
     "plan_detectors",
     "plan_expectation",
     "plan_logical_error",
+    "plan_samples",
     "probability",
     "sample",
     "sinter_decoders",
+    "sinter_samplers",
     "tensorfy",
     "to_pyzx",
+    "twirled",
+    "with_tsim_gates",
     "xeb",
 ]
 
@@ -70,7 +77,9 @@ _HOMES = {
     "queries.plan": ("Plan", "amplitude", "plan"),
     "integrations.qiskit_primitives": ("Estimator", "Sampler"),
     "queries.detectors": ("DetectorPlan", "plan_detectors"),
-    "integrations.sinter_decoder": ("sinter_decoders",),
+    "integrations.sinter_decoder": ("sinter_decoders", "sinter_samplers"),
+    "integrations.stim_circuits": ("twirled", "with_tsim_gates"),
+    "queries.sample_plan": ("SamplePlan", "plan_samples"),
     "queries.sampling": ("sample",),
     "integrations.pyzx_tensors": ("tensorfy", "to_pyzx"),
 }

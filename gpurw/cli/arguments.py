@@ -6,6 +6,8 @@ from typing import Any, NoReturn
 from gpurw import __version__
 from gpurw.errors import InputError
 
+_STIMS_FORMATS = ("01", "b8", "r8", "ptb64", "hits", "dets")
+
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **settings: Any) -> None:
@@ -75,6 +77,12 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     sample.add_argument("--counts", action="store_true", help="print how often each outcome came")
     sample.add_argument("--probabilities", action="store_true", help="print each sample's probability too")
 
+    sample.add_argument("--out", metavar="F", help="write the shots there as they come, in one of Stim's formats")
+    sample.add_argument("--out_format", choices=_STIMS_FORMATS, help="default: 01")
+
+    purpose = "draw exact detection events, as 'stim detect' does"
+    _add_detect(subparsers.add_parser("detect", help=purpose, description=purpose))
+
     xeb = command("xeb", "compute the linear cross-entropy of measured bitstrings", either)
     xeb.add_argument("--bits-file", metavar="F", required=True, help="the bitstrings, with or without counts")
 
@@ -125,6 +133,22 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     return parser, dict(subparsers.choices)
 
 
+def _add_detect(parser: argparse.ArgumentParser) -> None:
+    """The flags are spelt as Stim's are."""
+    add = parser.add_argument
+    add("file", nargs="?", metavar="FILE", help="a Stim circuit, or a saved SamplePlan (default: standard input)")
+    add("--in", dest="circuit", metavar="F", help="the same as FILE")
+    add("--shots", type=int, default=1, metavar="N", help="how many to draw (default: 1)")
+    add("--out", metavar="F", help="where the events go (default: standard output)")
+    add("--out_format", choices=_STIMS_FORMATS, default="01", help="default: 01")
+    add("--append_observables", action="store_true", help="end each shot in its observables")
+    add("--obs_out", metavar="F", help="write the observables there")
+    add("--obs_out_format", choices=_STIMS_FORMATS, default="01", help="default: 01")
+    add("--postselect", metavar="LIST", help="write only shots in which these detectors do not fire: all, or as 0-7,12")
+    add("--noise-scale", type=float, default=1.0, metavar="S", help="multiply every fault's probability")
+    _add_common(parser)
+
+
 def _add_decode(parser: argparse.ArgumentParser) -> None:
     """The flags are spelt as PyMatching's are."""
     add, formats = parser.add_argument, ("01", "b8", "dets")
@@ -159,7 +183,7 @@ def _add_options(parser: argparse.ArgumentParser) -> None:
         "--seed",
         type=int,
         metavar="N",
-        help="of the search (default: 0); for 'sample', of the samples (default: fresh)",
+        help="of the search (default: 0); for 'sample' and 'detect', of the shots (default: fresh)",
     )
     add = parser.add_argument_group("contraction").add_argument
     add("--precision", metavar="NAME", help="double (the default) or single")

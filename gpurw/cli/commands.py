@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import gpurw
-from gpurw.cli import decode, noisy
+from gpurw.cli import decode, noisy, shots
 from gpurw.cli.doctor import doctor
 from gpurw.cli.output import AMPLITUDE_COLUMNS, Rows, amplitude_rows, to_json, write_gradients
 from gpurw.cli.run import Run
@@ -30,6 +30,8 @@ def run(arguments: argparse.Namespace) -> int:
         return doctor(arguments)
     if arguments.command == "decode":
         decode.settle_files(arguments)
+    if arguments.command == "detect":
+        shots.settle_files(arguments)
     with ExitStack() as stack:
         getattr(_Commands(arguments, stack), arguments.command.replace("-", "_"))()
     return 0
@@ -181,7 +183,13 @@ class _Commands(Run):
         output.write((format(i, f"0{len(qubits)}b"), value) for i, value in enumerate(values.tolist()))
         output.close(qubits=qubits)
 
+    def detect(self) -> None:
+        shots.detect(self)
+
     def sample(self) -> None:
+        if self.arguments.out or self.arguments.out_format:
+            shots.sample(self)
+            return
         arguments, circuit = self.arguments, bound(load_circuit(self.source), self.parameters)
         self.connect()
         drawn = gpurw.sample(

@@ -12,6 +12,7 @@ from gpurw.cli.run import Run
 from gpurw.errors import InputError
 from gpurw.inputs.common.text import display_name, read_bytes
 from gpurw.inputs.stim import shots
+from gpurw.inputs.stim.shot_writer import ShotWriter, names
 
 
 def settle_files(arguments: argparse.Namespace) -> None:
@@ -64,15 +65,16 @@ def decode(run: Run) -> None:
     )
     packed, is_possible = plan.decode(events, bit_packed=True, return_possible=True, **run.running)
     flips, impossible = shots.unpack(packed, plan.observables), int((~is_possible).sum())
+    written = ShotWriter(arguments.out_format, names("L", plan.observables))
     mistakes = None if truth is None else int((flips != truth).any(axis=1).sum())
     if arguments.out:
-        write_atomically(arguments.out, shots.written_flips(flips, arguments.out_format))
+        write_atomically(arguments.out, written(flips))
     if arguments.json:
         counts = {"shots": len(events), "mistakes": mistakes, "impossible": impossible}
         print(to_json({**counts, **({} if arguments.out else {"flips": flips.tolist()}), "plan": plan.to_dict()}))
         return
     if not arguments.out:
-        sys.stdout.buffer.write(shots.written_flips(flips, arguments.out_format))
+        sys.stdout.buffer.write(written(flips))
     if mistakes is not None:
         print(f"{mistakes} / {len(events)} shots decoded wrongly", file=sys.stderr)
     if impossible:

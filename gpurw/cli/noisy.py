@@ -16,7 +16,7 @@ from gpurw.inputs.load import load_circuit
 SAVED_EVALUATIONS = 4
 
 
-def _detectors(text: str | None, count: int) -> list[int] | None:
+def detector_list(text: str | None, count: int) -> list[int] | None:
     if text is None or text == "all":
         return None
     found: list[int] = []
@@ -36,7 +36,7 @@ def planned(run: Run, scales: list[float] | None, evaluations: int) -> "gpurw.Lo
         run.connect()
         return run.saved
     circuit = load_circuit(run.source)
-    detectors = _detectors(run.arguments.postselect, len(circuit.detectors))
+    detectors = detector_list(run.arguments.postselect, len(circuit.detectors))
     run.connect()
     return gpurw.plan_logical_error(
         circuit, postselect=detectors, most_noise_scale=scales, evaluations=evaluations, checkpoint=run.checkpoint,

@@ -20,11 +20,18 @@ from gpurw.inputs.common.text import display_name, read_bytes
 from gpurw.inputs.detectors import detectors_from_bytes
 from gpurw.inputs.load import PLAN_MAGIC, from_bytes, starting_from
 
-_PLANS_TAKEN = {"amplitude": "Plan", "xeb": "Plan", "logical-error": "LogicalErrorPlan", "decode": "DetectorPlan"}
+_PLANS_TAKEN = {
+    "amplitude": "Plan",
+    "xeb": "Plan",
+    "logical-error": "LogicalErrorPlan",
+    "decode": "DetectorPlan",
+    "detect": "SamplePlan",
+}
 _USES = {
     "Plan": "amplitudes: use 'gpurw amplitude'",
     "LogicalErrorPlan": "a logical error rate: use 'gpurw logical-error'",
     "DetectorPlan": "likelihoods: use 'gpurw decode'",
+    "SamplePlan": "shots: use 'gpurw detect', or SamplePlan.load",
     "ExpectationPlan": "an expectation: use ExpectationPlan.load",
 }
 _ARITHMETIC = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv}

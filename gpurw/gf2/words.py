@@ -29,6 +29,11 @@ def helper(function: Callable[..., Any]) -> Any:
     return numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
+def inlined(function: Callable[..., Any]) -> Any:
+    """A `helper` that is always merged into its caller, since vectors and tuples of arrays are slow to pass."""
+    return numba.njit(_nrt=False, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+
+
 @intrinsic
 def count_ones(_context: Any, word: Any) -> Any:
     return word(word), lambda _target, builder, _signature, arguments: builder.ctpop(arguments[0])

@@ -1,11 +1,11 @@
-"""gpurw as a decoder for sinter, which asks only for these methods and so need not be imported."""
+"""What sinter is given. Of a decoder it asks only for these methods, and so need not be imported."""
 
 from pathlib import Path
 from typing import Any, Unpack
 
 import numpy as np
 
-from gpurw.errors import InputError
+from gpurw.errors import BackendError, InputError
 from gpurw.planning.options import Options, PlanOptions
 from gpurw.queries.detectors import DetectorPlan, plan_detectors
 
@@ -61,3 +61,25 @@ def sinter_decoders(**options: Unpack[PlanOptions]) -> dict[str, Any]:
     Options().updated(options)
     options.setdefault("threads", 1)
     return {"gpurw": _Decoder(options)}
+
+
+def sinter_samplers(**options: Unpack[PlanOptions]) -> dict[str, Any]:
+    """Give exact shots of circuits with rotations to sinter. The rotations are read from Tsim's tags.
+
+    Args:
+        **options: How to search and to draw. It takes one thread unless told otherwise, since sinter runs many.
+
+    Returns:
+        A mapping for sinter's `custom_decoders`. Each sampler decodes by the model of the circuit's Pauli twirl.
+
+    >>> import gpurw
+    >>> list(gpurw.sinter_samplers())
+    ['gpurw-pymatching', 'gpurw-exact']
+    """
+    Options().updated(options)
+    options.setdefault("threads", 1)
+    try:
+        from gpurw.integrations.sinter_sampler import Sampler, matching, most_likely
+    except ImportError:
+        raise BackendError("these samplers need sinter, which is not installed; run: pip install sinter") from None
+    return {"gpurw-pymatching": Sampler(matching, options), "gpurw-exact": Sampler(most_likely, options)}

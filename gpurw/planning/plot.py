@@ -9,6 +9,7 @@ from gpurw._files import new_figure, save_figure
 from gpurw.decomposition.cost import merges
 from gpurw.planning.contraction import Contraction
 from gpurw.planning.options import Options
+from gpurw.program.sweep import WIDTH, Sweep
 
 
 def plot_contraction(contraction: Contraction, options: Options, path: str | os.PathLike[str] | None) -> Any:
@@ -38,6 +39,18 @@ def plot_contraction(contraction: Contraction, options: Options, path: str | os.
     for axes in (above, below):
         axes.yaxis.set_major_locator(MaxNLocator(integer=True))
         axes.spines[["top", "right"]].set_visible(False)
+    if path is not None:
+        save_figure(figure, path)
+    return figure
+
+
+def plot_sweep(sweep: Sweep, path: str | os.PathLike[str] | None) -> Any:
+    """The rank of the cut after each leaf of a shot's sweep."""
+    figure = new_figure(10, 4)
+    axes = figure.subplots()
+    axes.plot(sweep.steps[:, WIDTH], drawstyle="steps-post")
+    title = f"{len(sweep.steps):,} leaves, width {sweep.width}"
+    axes.set(xlabel="leaves, in the order of the sweep", ylabel="rank of the cut", title=title, ylim=(0, None))
     if path is not None:
         save_figure(figure, path)
     return figure

@@ -153,9 +153,14 @@ class BasePlan(ABC):
         >>> gpurw.plan("qreg q[2]; U(1, 2, 3) q[0];").fitted(memory="1GB", precision="single").slices
         1
         """
+        settings = self._options.updated(options)
+        made = self._refitted(with_checkpoint(settings, checkpoint))
+        made._options = settings
+        return made
+
+    def _refitted(self, options: Options) -> Self:
         made = copy.copy(self)
-        made._options = self._options.updated(options)
-        made._parts = _fitted_parts(self._parts, with_checkpoint(made._options, checkpoint))
+        made._parts = _fitted_parts(self._parts, options)
         return made
 
     def to_dict(self) -> dict[str, Any]:
@@ -203,6 +208,9 @@ class BasePlan(ABC):
         >>> gpurw.plan("qreg q[2];").plot().axes[0].get_ylabel()
         'rank of the cut'
         """
+        return self._figure(path)
+
+    def _figure(self, path: FilePath | None) -> Any:
         if not self._parts:
             raise InputError("this plan contracts nothing, so it has no tree to draw")
         part = max(self._parts, key=self._seconds)

@@ -8,10 +8,11 @@ from gpurw.queries.detectors import DetectorPlan
 from gpurw.queries.expectation import ExpectationPlan
 from gpurw.queries.logical_error import LogicalErrorPlan
 from gpurw.queries.plan import Plan
+from gpurw.queries.sample_plan import SamplePlan
 from gpurw.storage.plan_file import read_plan
 
-AnyPlan = Plan | ExpectationPlan | LogicalErrorPlan | DetectorPlan
-_CLASSES: tuple[type[AnyPlan], ...] = Plan, ExpectationPlan, LogicalErrorPlan, DetectorPlan
+AnyPlan = Plan | ExpectationPlan | LogicalErrorPlan | DetectorPlan | SamplePlan
+_CLASSES: tuple[type[AnyPlan], ...] = Plan, ExpectationPlan, LogicalErrorPlan, DetectorPlan, SamplePlan
 
 
 def load_plan(path: FilePath | BinaryIO, **options: Unpack[PlanOptions]) -> AnyPlan:
@@ -22,7 +23,7 @@ def load_plan(path: FilePath | BinaryIO, **options: Unpack[PlanOptions]) -> AnyP
         **options: The plan's defaults. It keeps its precision and memory cap unless these give others.
 
     Returns:
-        A `Plan`, an `ExpectationPlan`, a `LogicalErrorPlan` or a `DetectorPlan`.
+        A `Plan`, an `ExpectationPlan`, a `LogicalErrorPlan`, a `DetectorPlan` or a `SamplePlan`.
 
     >>> import gpurw
     >>> gpurw.plan_expectation("qreg q[1];", "Z0").save("z.plan")

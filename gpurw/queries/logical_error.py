@@ -19,7 +19,7 @@ from gpurw.planning.options import Options, PlanOptions, RunOptions
 from gpurw.queries import rounding
 from gpurw.queries.base import BasePlan, Part
 from gpurw.queries.building import mixed_problem
-from gpurw.queries.records import checked_scales, most_noise_scale, relative_to_noiseless
+from gpurw.queries.records import checked_detectors, checked_scales, most_noise_scale, relative_to_noiseless
 from gpurw.running import results
 from gpurw.running.checkpoint import with_checkpoint
 from gpurw.running.engines import engine_for, find, require_room_for_a_result
@@ -151,21 +151,6 @@ class LogicalErrorPlan(BasePlan):
             return cls(read_single(body, 0, body["observables"]), body["most_noise_scale"], options)
 
 
-def _postselected(circuit: Circuit, postselect: Sequence[int] | None) -> list[int]:
-    if postselect is None:
-        return list(range(len(circuit.detectors)))
-    if isinstance(postselect, str) or not hasattr(postselect, "__iter__"):
-        raise InputError(f"postselect must be a sequence of detector numbers; got {postselect!r}")
-    chosen = set()
-    for detector in postselect:
-        if isinstance(detector, bool | np.bool_):
-            raise InputError("postselect takes the detectors' numbers, and not a mask; use numpy.flatnonzero(mask)")
-        if require_count("a detector", detector, 0) >= len(circuit.detectors):
-            raise InputError(f"there is no detector {detector}: the circuit has {len(circuit.detectors)}, from 0")
-        chosen.add(int(detector))
-    return sorted(chosen)
-
-
 def _problem(
     circuit: Circuit, postselect: Sequence[int] | None, most_scale: float, options: Options, evaluations: float
 ) -> Problem:
@@ -173,7 +158,10 @@ def _problem(
     if not circuit.detectors and not circuit.observables:
         raise InputError("the circuit has no DETECTOR and no OBSERVABLE_INCLUDE, so it has no logical error")
     require_room_for_a_result(len(circuit.observables), options)
-    detectors = [circuit.detectors[index] for index in _postselected(circuit, postselect)]
+    count = len(circuit.detectors)
+    detectors = [
+        circuit.detectors[i] for i in (range(count) if postselect is None else checked_detectors(postselect, count))
+    ]
     outputs = relative_to_noiseless(circuit, [*detectors, *circuit.observables], options)
     diagram = to_mixed_diagram(
         circuit, outputs, dict.fromkeys(range(len(detectors)), 0), range(len(detectors), len(outputs)),

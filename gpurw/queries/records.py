@@ -13,6 +13,7 @@ from gpurw.diagram.mixed import to_mixed_diagram
 from gpurw.diagram.support import Completion, completion
 from gpurw.errors import InputError
 from gpurw.inputs.arguments.bitstrings import OPEN, bit_array
+from gpurw.inputs.arguments.checks import require_count
 from gpurw.inputs.arguments.parameters import bound, broadcast_shapes
 from gpurw.inputs.arguments.types import AerNoiseModel, Array, Bitstrings, CircuitLike, InitialState, Parameters
 from gpurw.inputs.load import load_circuit
@@ -82,6 +83,19 @@ def _read_values(values: Any, name: str, count: int) -> tuple[Any, list[int]]:
 
 def most_noise_scale(circuit: Circuit) -> float:
     return min(map(most_scale, {gate[2] for gate in circuit.gates if gate[0] == FAULT}), default=np.inf)
+
+
+def checked_detectors(postselect: Sequence[int], count: int) -> list[int]:
+    if isinstance(postselect, str) or not hasattr(postselect, "__iter__"):
+        raise InputError(f"postselect must be a sequence of detector numbers; got {postselect!r}")
+    chosen = set()
+    for detector in postselect:
+        if isinstance(detector, bool | np.bool_):
+            raise InputError("postselect takes the detectors' numbers, and not a mask; use numpy.flatnonzero(mask)")
+        if require_count("a detector", detector, 0) >= count:
+            raise InputError(f"there is no detector {detector}: the circuit has {count}, from 0")
+        chosen.add(int(detector))
+    return sorted(chosen)
 
 
 def checked_scales(scales: Any, most: float) -> Any:

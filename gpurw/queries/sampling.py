@@ -1,8 +1,10 @@
-"""Exact samples: from the state vector, from the distribution of a few outputs, down a tree, or gate by gate."""
+"""Exact shots: by a sweep, from the state vector or the distribution of a few outputs, down a tree, or gate by gate."""
 
 import logging
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, Unpack
 
 import numpy as np
@@ -10,28 +12,37 @@ import numpy as np
 from gpurw import _machine
 from gpurw._machine import format_bytes
 from gpurw._progress import warn_if_long
+from gpurw.backends.cpu.shots import LANES
 from gpurw.diagram.circuit import Circuit, Parity, is_rotation, merge_rotations
 from gpurw.errors import MemoryLimitError
 from gpurw.inputs.arguments.checks import require_choice, require_count
 from gpurw.inputs.arguments.parameters import bound
 from gpurw.inputs.arguments.types import AerNoiseModel, CircuitLike, InitialState, Parameters, Seed
 from gpurw.inputs.load import load_circuit
+from gpurw.inputs.stim.shots import unpack
 from gpurw.planning.options import Options, SearchOptions
+from gpurw.planning.shots import SweepPlan, planning_seconds
 from gpurw.queries.descent import Descent
 from gpurw.queries.gate_by_gate import Bits, Floats, GateByGate
 from gpurw.queries.marginals import outcome_problem
 from gpurw.queries.records import probabilities_of
 from gpurw.queries.state import state_contraction, state_seconds
 from gpurw.running import results
+from gpurw.running.cluster import site_of
 from gpurw.running.engines import engine_for, find, require_backend
 from gpurw.running.evaluate import Rows, run
+from gpurw.running.shots import NO_OUTPUTS, rounds_of_shots
 
 _log = logging.getLogger(__name__)
+MOST_SHOTS = 10**15
+"""At a nanosecond each, they would take two weeks."""
 _MOST_OPEN_OUTPUTS = 16
 _WORTH_A_SECOND_PLAN = 0.3
 """Seconds. Trying the distribution takes about that long on a small circuit."""
 _SECONDS_TO_TRY_A_DESCENT = 5e-5
 """For each gate: reducing the circuit, and measuring a sweep."""
+Method = tuple[float, Callable[[np.random.Generator], tuple[Bits, Any]]]
+"""Its predicted seconds, and what draws the shots, with their probabilities if those come free."""
 
 
 def sample(
@@ -73,6 +84,11 @@ def generator(seed: Any) -> np.random.Generator:
     return np.random.default_rng(None if seed is None else require_count("seed", seed, 0))
 
 
+def key_of(seed: Any) -> int:
+    """From which every random number of a sweep is derived."""
+    return int(generator(seed).integers(-(1 << 63), 1 << 63))
+
+
 def draw(
     circuit: Circuit, outputs: Sequence[Parity], shots: int, rng: np.random.Generator, options: Options,
     *, with_probabilities: bool = False,
@@ -87,12 +103,14 @@ def draw(
         )
     if not shots or not circuit.wires:
         return _parities(np.zeros((shots, circuit.wires), np.uint8), outputs), np.ones(shots)
-    if circuit.not_unitary and (found := _from_distribution(circuit, outputs, shots, rng, options)):
-        return found
-    wires, logarithms = _all_wires(circuit, shots, rng, options)
-    bits, read = _parities(wires, outputs), {wire for output in outputs for wire in output.wires}
-    if not with_probabilities or (not circuit.not_unitary and len(read) == circuit.qubits):
-        return bits, np.exp(logarithms) if with_probabilities else None
+    methods = _methods(circuit, outputs, shots, options)
+    name, (seconds, method) = min(methods.items(), key=lambda each: each[1][0])
+    _log.info("shots by %s, of: %s", name, ", ".join(f"{way} {own[0]:.2g} s" for way, own in methods.items()))
+    if name != "a sweep":  # That one gives its own warning.
+        warn_if_long(seconds / shots, shots, "shot")
+    bits, probabilities = method(rng)
+    if probabilities is not None or not with_probabilities:
+        return bits, probabilities
     distinct, copies = np.unique(bits, axis=0, return_inverse=True)
     return bits, probabilities_of(circuit, outputs, distinct, options)[copies.ravel()]
 
@@ -109,46 +127,73 @@ def _least_gate_by_gate(rotations: int, shots: int) -> float:
     return rotations * (3e-3 + 1e-4 * rotations + shots * 1e-7 * rotations)
 
 
-def _from_distribution(
-    circuit: Circuit, outputs: Sequence[Parity], shots: int, rng: np.random.Generator, options: Options
-) -> tuple[Bits, Floats] | None:
-    """Few outputs of a deep circuit are quickest from their whole distribution. None where that is not so."""
-    least = _least_gate_by_gate(sum(map(is_rotation, circuit.gates)), shots)
-    if len(outputs) > _MOST_OPEN_OUTPUTS or least < _WORTH_A_SECOND_PLAN or options.strategy == "rw-flow":
-        return None
+def _methods(circuit: Circuit, outputs: Sequence[Parity], shots: int, options: Options) -> dict[str, Method]:
+    """The ways that are worth planning, with their predicted times. One is planned only if it may beat those before."""
+
+    def best() -> float:
+        return min(seconds for seconds, _ in methods.values())
+
+    def of_outputs(draw_wires: Callable[[Any], tuple[Bits, Floats]], rng: Any) -> tuple[Bits, Any]:
+        """`draw_wires` gives the qubits and the environment, and without faults their probabilities' logarithms."""
+        wires, logarithms = draw_wires(rng)
+        read = {wire for output in outputs for wire in output.wires}
+        is_whole = not circuit.not_unitary and len(read) == circuit.qubits
+        return _parities(wires, outputs), np.exp(logarithms) if is_whole else None
+
+    pure = circuit
+    if not circuit.noise:
+        pure = merge_rotations(
+            replace(circuit, qubits=circuit.qubits + circuit.environment, environment=0, not_unitary="")
+        )
+    rotations = sum(map(is_rotation, pure.gates))
+    least, by_state = _least_gate_by_gate(rotations, shots), state_seconds(pure, rotations, options, 1)
+    methods: dict[str, Method] = {
+        "the state vector": (by_state, partial(of_outputs, partial(from_state, pure, shots, options=options)))
+    }
+    if options.strategy == "auto" and 4 * planning_seconds(pure, rotations) < min(by_state, max(least, 1.0)):
+        methods["a sweep"] = _by_a_sweep(pure, outputs, shots, options, min(by_state, least))
+    if (
+        circuit.not_unitary
+        and len(outputs) <= _MOST_OPEN_OUTPUTS
+        and min(best(), least) > _WORTH_A_SECOND_PLAN
+        and options.strategy != "rw-flow"
+    ):
+        methods["the whole distribution"] = _from_distribution(circuit, outputs, shots, options)
+    if not circuit.noise and min(best(), least) > _SECONDS_TO_TRY_A_DESCENT * (30 + len(pure.gates)):
+        require_backend(options)
+        descent = Descent(pure, shots, options)
+        descent.search_further(min(best(), least))
+        methods["a descent"] = descent.seconds(), partial(of_outputs, descent.draw)
+    if best() > least + _SECONDS_TO_TRY_A_DESCENT * (30 + len(pure.gates)):
+        sampler = GateByGate(pure, shots, options)
+        methods["gate by gate"] = least + sampler.seconds(), partial(of_outputs, sampler.draw)
+    return methods
+
+
+def _by_a_sweep(circuit: Circuit, outputs: Sequence[Parity], shots: int, options: Options, rival: float) -> Method:
+    def method(rng: np.random.Generator) -> tuple[Bits, None]:
+        ranges = range(len(outputs)), NO_OUTPUTS
+        rounds = rounds_of_shots(plan, plan.work(key_of(rng)), ranges, range(shots), options)
+        return unpack(np.concatenate([piece.packed[0] for each in rounds for piece in each.pieces]), len(outputs)), None
+
+    require_backend(options)
+    plan = SweepPlan(circuit, outputs, options, shots, rival_seconds=rival)
+    try:
+        threads = plan.threads_that_fit(options, site_of(options))
+    except MemoryLimitError:
+        return math.inf, method
+    return plan.seconds * max(shots / threads, LANES), method
+
+
+def _from_distribution(circuit: Circuit, outputs: Sequence[Parity], shots: int, options: Options) -> Method:
+    def method(rng: np.random.Generator) -> tuple[Bits, Floats]:
+        probabilities = np.maximum(results.amplitudes(np, run(engine_for(contraction, 1, options), Rows()))[0].real, 0)
+        bits, index = _drawn(probabilities, shots, rng)
+        return bits, probabilities[index]
+
     quick = replace(options, search_time=0.0) if options.search_time is None else options
     contraction = find(outcome_problem(circuit, outputs, quick, 1, is_open=True), quick)
-    seconds = contraction.seconds(options)
-    _log.info("the whole distribution takes %.2g s, and gate by gate at least %.2g s", seconds, least)
-    if seconds > least:
-        return None
-    probabilities = np.maximum(results.amplitudes(np, run(engine_for(contraction, 1, options), Rows()))[0].real, 0)
-    bits, index = _drawn(probabilities, shots, rng)
-    return bits, probabilities[index]
-
-
-def _all_wires(circuit: Circuit, shots: int, rng: np.random.Generator, options: Options) -> tuple[Bits, Floats]:
-    """The final values of the qubits and the environment, and without faults the logarithms of their probabilities."""
-    if not circuit.noise:
-        pure = replace(circuit, qubits=circuit.qubits + circuit.environment, environment=0, not_unitary="")
-        circuit = merge_rotations(pure)
-    rotations = sum(map(is_rotation, circuit.gates))
-    by_state, least = state_seconds(circuit, rotations, options, 1), _least_gate_by_gate(rotations, shots)
-    methods: dict[str, tuple[float, Callable[[Any], tuple[Bits, Floats]]]] = {
-        "the state vector": (by_state, lambda rng: from_state(circuit, shots, rng, options))
-    }
-    if not circuit.noise and min(by_state, least) > _SECONDS_TO_TRY_A_DESCENT * (30 + len(circuit.gates)):
-        require_backend(options)
-        descent = Descent(circuit, shots, options)
-        descent.search_further(min(by_state, least))
-        methods["a descent"] = descent.seconds(), descent.draw
-    if min(seconds for seconds, _ in methods.values()) > least:
-        sampler = GateByGate(circuit, shots, options)
-        methods["gate by gate"] = least + sampler.seconds(), sampler.draw
-    name, (seconds, method) = min(methods.items(), key=lambda each: each[1][0])
-    _log.info("shots by %s, of: %s", name, ", ".join(f"{way} {own[0]:.2g} s" for way, own in methods.items()))
-    warn_if_long(seconds / shots, shots, "shot")
-    return method(rng)
+    return contraction.seconds(options), method
 
 
 def _drawn(probabilities: Floats, shots: int, rng: np.random.Generator) -> tuple[Bits, Any]:

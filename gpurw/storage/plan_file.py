@@ -25,6 +25,7 @@ FORMAT_VERSION = 3
 _HEADER = re.compile(PLAN_MAGIC + rb" (\d{1,9})(?: ([0-9a-f]{64}))?")
 _KEYS_OF_FORMAT = {3: {"source", "pattern"}, 2: {"declared", "most_noise_scale"}}
 _KINDS = {
+    "order": "shots",
     "terms": "an expectation",
     "source": "likelihoods",
     "most_noise_scale": "a logical error rate",

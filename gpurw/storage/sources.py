@@ -59,15 +59,16 @@ def read_source(body: dict[str, Any]) -> Circuit | ErrorModel:
         return ErrorModel(counts[0], counts[1], effects, list(map(FreeAngle.of, range(len(names)))), names, values)
     (qubits, environment, wires), noise = counts, _texts(body["noise"])
     require(qubits + environment <= wires, "counts")
-    detectors, observables = (
-        tuple(Parity(_distinct(on, wires), bool(inverted)) for on, inverted in body[key])
-        for key in ("detectors", "observables")
-    )
+    detectors, observables = (read_parities(body[key], wires) for key in ("detectors", "observables"))
     return Circuit(
         qubits, wires, [_read_gate(gate, wires, len(names), len(noise)) for gate in body["gates"]], parameters=names,
         environment=environment, not_unitary=str(body["not_unitary"]), noise=noise, detectors=detectors,
         observables=observables,
     )  # fmt: skip
+
+
+def read_parities(stored: Any, wires: int) -> tuple[Parity, ...]:
+    return tuple(Parity(_distinct(on, wires), bool(inverted)) for on, inverted in stored)
 
 
 def _distinct(numbers: Any, count: int) -> tuple[int, ...]:

@@ -73,7 +73,9 @@ class _Reader:
             limits.check_qubits(self._qubits)
         if tag and _TSIMS_TAGS.fullmatch(f"{name} {tag}"):
             warnings.warn(
-                f"{name}[{tag}] is read as in Stim, where a tag has no effect; Tsim means {tag}", stacklevel=2
+                f"{name}[{tag}] is read as in Stim, where a tag has no effect; Tsim means {tag}. "
+                "gpurw.with_tsim_gates reads it so.",
+                stacklevel=2,
             )
         if name in ("E", "ELSE_CORRELATED_ERROR"):
             self._correlated(name, arguments[0], groups[0] if groups else [])

@@ -112,14 +112,3 @@ def _read_dets(text: str, name: str, detectors: int, observables: int) -> Packed
             raise InputError(f"{name}:{number}: a shot names the same thing twice")
         rows.append(sum(1 << places[word] for word in words).to_bytes(length, "little"))
     return np.frombuffer(b"".join(rows), np.uint8).reshape(len(rows), length)
-
-
-def written_flips(flips: NDArray[np.uint8], form: str) -> bytes:
-    """Of an array (shots, observables)."""
-    if form == "b8":
-        return pack(flips).tobytes()
-    if form == "01":
-        return np.pad(flips + np.uint8(ord("0")), ((0, 0), (0, 1)), constant_values=ord("\n")).tobytes()
-    return "".join(
-        "shot" + "".join(f" L{k}" for k, bit in enumerate(row) if bit) + "\n" for row in flips.tolist()
-    ).encode()
