@@ -157,7 +157,7 @@ def _unitary_rows(run: Run) -> Iterator[dict[str, Any]]:
 
 
 def benchmark(run: Run) -> None:
-    gpurw.plan_samples(coherent(3, 1)).count(1)
+    gpurw.plan_samples(coherent(3, 3), search_work=0.01).count(1)  # Compile every kernel.
     rows = run.table("Beside Clifft", _clifft_rows(run))
     for column in ("over Clifft", "postselected, over Clifft"):
         if mean := geometric_mean([row[column] for row in rows if row[column] and row["circuit"] != "coherent_d7_r3"]):

@@ -1,8 +1,10 @@
 """The cores and the memory that this process may use, a container's limits included."""
 
+import functools
 import math
 import os
 import sys
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -30,6 +32,12 @@ def _read(path: Path) -> str:
 
 
 def usable_cores() -> int:
+    """Finding them takes longer than a small contraction, so the answer is kept for up to a second."""
+    return _usable_cores(_CGROUPS, int(time.monotonic()))
+
+
+@functools.lru_cache(maxsize=1)
+def _usable_cores(_root: Path, _second: int) -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     for group in _control_groups("cpu"):
         quota = _read(group / "cpu.max").split() or [_read(group / f"cpu.cfs_{x}_us") for x in ("quota", "period")]

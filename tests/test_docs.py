@@ -84,7 +84,7 @@ def test_the_manual_covers_the_public_names_and_flags():
     manual = (ROOT / "docs" / "python.md").read_text()
     assert [name for name in gpurw.__all__ if not re.search(rf"`(gpurw\.)?{name}\b", manual)] == []
     flags = set(re.findall(r'"(--[a-z_-]+)"', (ROOT / "gpurw" / "cli" / "arguments.py").read_text())) - {"--version"}
-    pages = "".join((ROOT / "docs" / name).read_text() for name in ("cli.md", "decoding.md"))
+    pages = "".join((ROOT / "docs" / name).read_text() for name in ("cli.md", "decoding.md", "shots.md"))
     assert [flag for flag in flags if flag not in pages] == []
 
 

@@ -20,11 +20,11 @@ from gpurw.errors import MemoryLimitError
 from gpurw.planning.angle_table import AngleTable
 from gpurw.planning.options import Options
 from gpurw.planning.site import Site
-from gpurw.program.frame_tape import fault_table, frame_tape
+from gpurw.program.frame_tape import INVERT, fault_table, frame_tape
 from gpurw.program.sweep import WIDEST, lower_sweep
 
 _log = logging.getLogger(__name__)
-_SEARCH_SHARE, _LONGEST_SEARCH = 0.1, 20.0
+_SEARCH_SHARE, _LONGEST_SEARCH = 0.02, 20.0
 """By default, of the time predicted for all shots, and in seconds."""
 _SURELY_FREE = 1 << 24
 
@@ -66,6 +66,10 @@ class SweepPlan:
             "a sweep over %d leaves: width %d, 2^%.1f terms, %.2g s a shot", len(self.order), self.sweep.width,
             math.log2(max(1, self.sweep.terms().sum())), self.seconds,
         )  # fmt: skip
+
+    def invert(self, outputs: Sequence[int]) -> None:
+        added = np.array([(INVERT, output, 0) for output in outputs], np.int64).reshape(-1, 3)
+        self.tape = self.tape._replace(before=np.concatenate([self.tape.before, added]))
 
     def thread_bytes(self, options: Options) -> int:
         return kernels.thread_bytes(self.sweep, self.tape, options.precision)

@@ -1,5 +1,6 @@
 """Shots, detection events and counts, from one plan."""
 
+import contextlib
 import copy
 import math
 from collections.abc import Iterator, Sequence
@@ -9,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpurw import _machine
+from gpurw.backends.cpu.shots import LANES
 from gpurw.diagram.circuit import Circuit, Parity
 from gpurw.errors import InputError, MemoryLimitError
 from gpurw.inputs.arguments.checks import require_choice, require_count
@@ -31,6 +33,8 @@ from gpurw.storage.sources import describe_source, read_parities, read_source
 Postselect: TypeAlias = Sequence[int] | Literal["all"] | None
 Bits = NDArray[Any]
 EXPECTED_SHOTS = 1_000_000
+_LONGEST_TRIAL = 2.0
+"""Seconds for a shot. Past that, light cones are the quicker way to the detectors' noiseless values."""
 
 
 class Count(NamedTuple):
@@ -65,9 +69,24 @@ def plan_samples(
     quiet = _quiet(postselect, len(source.detectors))
     measures = source.measured or source.inverted or source.detectors or source.observables
     record = source.record() if measures else [Parity((qubit,)) for qubit in range(source.qubits)]
-    outputs = [*record, *relative_to_noiseless(source, [*source.detectors, *source.observables], settings)]
-    made = SamplePlan(source, outputs, quiet, SweepPlan(source, outputs, settings, evaluations), settings)
+    outputs = [*record, *source.detectors, *source.observables]
+    plan = SweepPlan(source, outputs, settings, evaluations)
+    if rows := _seemingly_ones(plan, range(len(record), len(outputs)), settings):
+        settled = dict(zip(rows, relative_to_noiseless(source, [outputs[row] for row in rows], settings), strict=True))
+        plan.invert([row for row in rows if settled[row] != outputs[row]])
+        outputs = [settled.get(row, output) for row, output in enumerate(outputs)]
+    made = SamplePlan(source, outputs, quiet, plan, settings)
     return made.fitted() if settings.memory else made
+
+
+def _seemingly_ones(plan: SweepPlan, rows: range, options: Options) -> list[int]:
+    """Those outputs that may be 1 for certain without faults. A few such shots rule out nearly all the others."""
+    if rows and plan.seconds < _LONGEST_TRIAL:
+        with contextlib.suppress(MemoryLimitError):
+            exact = Options(memory=options.memory, threads=1)
+            (trial,) = rounds_of_shots(plan, plan.work(0, noise_scale=0), (rows, NO_OUTPUTS), range(LANES), exact)
+            return [rows[index] for index in np.flatnonzero(unpack(trial.pieces[0].packed[0], len(rows)).all(axis=0))]
+    return list(rows)
 
 
 def _quiet(postselect: Postselect, detectors: int) -> list[int]:

@@ -234,3 +234,9 @@ def test_bad_requests_and_plans_that_are_too_wide():
         wide.stream(1)
     with pytest.raises(gpurw.MemoryLimitError, match=f"width {plan.width}"):
         plan.fitted(memory=1000)
+
+
+def test_a_detector_is_inverted_only_if_it_is_1_for_certain_without_faults():
+    text = "H 0\nT 0 0 0 0\nH 0\nR_X(0.99) 1\nX 2\nM 0 1 !2\n" + "\n".join(f"DETECTOR rec[-{k}]" for k in (3, 2, 1))
+    assert gpurw.plan_samples(text).detect(1000, seed=0)[0].mean(axis=0).round(2).tolist() == [0, 1, 0]
+    assert gpurw.probability(text, detectors="010") > 0.99

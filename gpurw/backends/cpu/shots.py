@@ -21,9 +21,11 @@ Reals = NDArray[Any]
 LANES = 8
 _DRAWS, _TABLES = 64, 128
 """Places in the working memory, which starts with the four weights of a step."""
+_BELOW_ONE = 1 - 2.0**-23
+"""In single precision a draw may round up to 1, and would then choose an outcome that is all but impossible."""
 _ENTRY, _WEIGHT = ENTRY_SHIFT - 4, LEAF_BIT | SIGN_BIT
 _NANOSECONDS = {"term": 0.7, "leaf": 10.0, "member": 1.0, "operation": 0.02, "fault": 50.0, "shot": 5.0}
-"""For one shot on one Zen 3 core, fitted on cultivation and on coherent surface codes."""
+"""For one shot on one Zen 3 core, set by hand from runs on cultivation and on coherent surface codes."""
 
 
 class Selection(NamedTuple):
@@ -173,7 +175,9 @@ def _sweep_eight(
                     cosine * d - sine * a,
                 )
                 move = real * real + imaginary * imaginary
-            moved = is_below(load(memory, _DRAWS) * (stay + move), move) | 255 ^ is_below(zero, stay)
+            draw = load(memory, _DRAWS)
+            draw = where(is_below(draw, one), draw, everywhere(memory, _BELOW_ONE))
+            moved = is_below(draw * (stay + move), move) | 255 ^ is_below(zero, stay)
             scale = one / square_root(where(moved, move, stay))  # So the amplitude so far keeps magnitude 1.
             cosine, sine = cosine * scale, sine * scale
         bits[leaf, 0], bits[leaf, 1] = moved, reversed_
