@@ -148,8 +148,9 @@ def _unitary_rows(run: Run) -> Iterator[dict[str, Any]]:
     for case in (run.case(*names) for names in _UNITARY.items() if run.is_wanted(names[0])):
         plan = gpurw.plan_samples(case.qasm, search_work=2)
         amplitudes = gpurw.plan(case.qasm, evaluations=1000, search_work=2)
+        amplitudes.amplitudes(np.ones((32 if amplitudes.width < 20 else 1, plan.qubits), np.uint8))  # It may compile.
         each = a_shot(lambda count, own=amplitudes: own.amplitudes(np.ones((count, own.qubits), np.uint8)), 1)
-        shot = a_shot(plan.count, 1, 16) if plan.predicted_seconds < 1 else None
+        shot = a_shot(plan.count, 1, 16) if plan.predicted_seconds < 0.1 else None
         yield {
             "circuit": case.name, "sweep's width": plan.width, "tree's width": amplitudes.width,
             "a shot in amplitudes": shot and shot / each,

@@ -6,12 +6,12 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from gpurw.gf2.words import helper, lowest_one
+from gpurw.gf2.words import inlined, lowest_one
 
 Words = NDArray[np.int64]
 
 
-@helper
+@inlined
 def clear_pivot(low: Words, high: Words, tags: Words, row: int, count: int, tag: int) -> None:
     """Add a row that is not zero, and `tag`, to each later one of `count` rows that has its first one.
 
@@ -26,7 +26,7 @@ def clear_pivot(low: Words, high: Words, tags: Words, row: int, count: int, tag:
         tags[j] ^= tag & hit
 
 
-@helper
+@inlined
 def first_one(matrix: Words, row: int, words: int) -> int:
     """The column of the first one in the first `words` of a row, or -1. Column c is bit c % 64 of word c // 64."""
     for word in range(words):
@@ -35,7 +35,7 @@ def first_one(matrix: Words, row: int, words: int) -> int:
     return -1
 
 
-@helper
+@inlined
 def clear_column(matrix: Words, row: int, pivot: int, start: int, stop: int) -> int:
     """Add `row`, whose first one is `pivot`, to the rows from `start` to `stop` that have it. Returns how many."""
     hits = 0
@@ -47,7 +47,7 @@ def clear_column(matrix: Words, row: int, pivot: int, start: int, stop: int) -> 
     return hits
 
 
-@helper
+@inlined
 def add_to_basis(basis: Words, pivots: Words, rank: int) -> int:
     """Reduce row `rank` by the rows before it, whose first ones are `pivots`, and return the rank with it."""
     for row in range(rank):
