@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import gpurw
-from benchmarks import machine_code
+from benchmarks import circuits, machine_code
 from benchmarks.run import Run, random_bits, timed
+from benchmarks.shots import coherent
 from gpurw.backends import probes
 from gpurw.backends.cuda import source
 from gpurw.backends.cuda.backend import H100
@@ -162,6 +163,39 @@ def _host_figures(plan: gpurw.Plan, members: int, log: list[Any]) -> dict[str, A
     }
 
 
+def _shot_kernel_rows() -> Iterator[dict[str, Any]]:
+    for precision, dtype in DTYPES.items():
+        for kernel in source.SHOT_KERNELS:
+            registers, spills = machine_code.resources(dtype)[kernel]
+            counts = machine_code.sweep_shots(dtype) if kernel == "sweep_shots" else None
+            yield {
+                "kernel": kernel, "precision": precision, "registers": registers, "bytes spilled": spills,
+                "instructions": machine_code.all_instructions(dtype, kernel),
+                "for a term": counts and counts.an_entry, "for a leaf": counts and counts.set_up,
+            }  # fmt: skip
+
+
+def _shot_rows(run: Run) -> Iterator[dict[str, Any]]:
+    """The host build runs, since a tour's launches follow from how many shots survive."""
+    for name, text in (("coherent_d3_r3", coherent(3, 3)), ("qaoa_16_2", circuits.qaoa(16, 2))):
+        plan = gpurw.plan_samples(text, search_work=0.05)
+        for shots in (8, 32) if run.quick or not plan.detectors else (10_000, 100_000):
+            with stand_in.installed() as cupy:
+                drawn = plan.sample(shots, seed=0, bit_packed=True, backend="cupy")
+            run.agrees(
+                "the host build's shots against NumPy's",
+                np.array_equal(drawn, plan.sample(shots, seed=0, bit_packed=True, backend="numpy")),
+                True,
+                0,
+            )
+            launched = [entry[0] for entry in cupy.log if entry[0] in (*source.KERNELS, "matmul")]
+            yield {
+                "circuit": name, "route": "tour" if "draw_leaf" in launched else "sweep", "shots": shots,
+                "launches": len(launched),
+                "bytes copied": sum(entry[1] for entry in cupy.log if entry[0] in ("upload", "download")),
+            }  # fmt: skip
+
+
 def _passes() -> Iterator[dict[str, Any]]:
     for bits, hadamards in ((24, 8), (24, 12), (24, 21), (24, 24), (30, 15), (30, 30)):
         row: dict[str, Any] = {"rank": bits, "Hadamards": hadamards}
@@ -183,3 +217,5 @@ def benchmark(run: Run) -> None:
         (row for rows in (_random_rows(run), _circuit_rows(run, projections)) for row in rows),
     )
     run.table("One bitstring", projections)
+    run.table("The kernels of shots", _shot_kernel_rows())
+    run.table("Launches for a chunk of shots", _shot_rows(run))

@@ -6,6 +6,7 @@ forward branch may skip. Loops are told apart by the loads, stores and arithmeti
 
 import functools
 import importlib.metadata
+import io
 import re
 import shutil
 import subprocess
@@ -52,12 +53,16 @@ def disassembler() -> str | None:
     return next((str(file.locate()) for file in files if file.name == "nvdisasm"), shutil.which("nvdisasm"))
 
 
-@functools.cache
-def kernels(dtype: Any) -> dict[str, Loop]:
+def _compiled(dtype: Any, *options: str, log: Any = None) -> bytes:
     import cupy
 
     program = cupy.cuda.compiler._NVRTCProgram(source.kernel_source(), "kernels.cu", method="cubin")
-    cubin = program.compile((*source.compiler_options(dtype), "-ftz=true", "-arch=sm_90"))[0]
+    return program.compile((*source.compiler_options(dtype), "-ftz=true", "-arch=sm_90", *options), log)[0]
+
+
+@functools.cache
+def kernels(dtype: Any) -> dict[str, Loop]:
+    cubin = _compiled(dtype)
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder) / "kernels.cubin").write_bytes(cubin + b"\0")  # CuPy drops the last byte.
         listing = subprocess.run([str(disassembler()), "-c", path], capture_output=True, text=True, check=True).stdout
@@ -121,3 +126,28 @@ def side_by_side(dtype: Any) -> Counts:
     terms = [4 * len(loop.own) / loop.holds(*_PRODUCTS) for loop in loops if not loop.holds("ST", "STG")]
     load, store = (loop for loop in loops if loop.holds("ST") and not loop.holds(*_ADDS, *_PRODUCTS))
     return Counts(max(*terms, sum(len(loop.own) / loop.holds("ST") for loop in (load, store))))
+
+
+def sweep_shots(dtype: Any) -> Counts:
+    """An entry is a term of a merge, with its store. `set_up` is the rest of a leaf, with each loop run once."""
+    kernel = kernels(dtype)["sweep_shots"]
+    entries = max(
+        (loop for loop in kernel.with_all_inside() if loop.holds("STG") and len(loop.inner) == 1),
+        key=lambda loop: loop.inner[0].holds(*_PRODUCTS) / len(loop.own),
+    )
+    leaves = kernel.around(entries)
+    a_term = len(entries.own) + len(entries.inner[0].own)
+    return Counts(a_term, sum(len(loop.own) for loop in leaves.with_all_inside()) - a_term)
+
+
+def all_instructions(dtype: Any, name: str) -> int:
+    return sum(len(loop.own) for loop in kernels(dtype)[name].with_all_inside())
+
+
+@functools.cache
+def resources(dtype: Any) -> dict[str, tuple[int, int]]:
+    """For each kernel, its registers and the bytes that it spills."""
+    log = io.StringIO()
+    _compiled(dtype, "--ptxas-options=-v", "--no-cache", log=log)
+    pattern = r"Compiling entry function '(\w+)'.*?(\d+) bytes spill stores.*?Used (\d+) registers"
+    return {name: (int(used), int(spills)) for name, spills, used in re.findall(pattern, log.getvalue(), re.DOTALL)}

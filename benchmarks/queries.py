@@ -1,10 +1,8 @@
-"""Expectation values and samples, beside quimb's, and the cost of a shot in amplitudes."""
+"""Expectation values and samples, beside quimb's and Aer's."""
 
 import functools
 from collections.abc import Iterator
 from typing import Any
-
-import numpy as np
 
 import gpurw
 from benchmarks import circuits, simulators
@@ -41,23 +39,6 @@ def _beside_quimb(run: Run) -> Iterator[dict[str, Any]]:
             yield {"task": name, "gpurw s": seconds, "quimb s": theirs.cell, "ratio": ratio}
 
 
-def _shots(run: Run) -> Iterator[dict[str, Any]]:
-    cases = [(run.case("pauli_n50_t80", "pauli_50_80", "pauli_30_10"), 1000)]
-    cases += [] if run.quick else [(run.case("ibm_nq70_fstate", "gnp_58_50"), 10)]
-    for case, shots in cases:
-        (bits, probabilities), seconds = timed(
-            functools.partial(gpurw.sample, case.qasm, shots, seed=0, return_probabilities=True)
-        )
-        plan = gpurw.plan(case.qasm, evaluations=shots)
-        expected, amplitudes = timed(functools.partial(plan.probabilities, bits))
-        run.agrees(f"the probabilities of the samples of {case.name}", probabilities, expected, 1e-9)
-        yield {
-            "circuit": case.name, "shots": shots, "s a shot, planning included": seconds / shots,
-            "s an amplitude, planning apart": amplitudes / shots, "ratio": seconds / amplitudes,
-            "largest relative error": float(np.max(abs(probabilities / expected - 1))),
-        }  # fmt: skip
-
-
 def aer_samples(qasm: str, shots: int) -> float:
     """The least time of three, from the text."""
     from qiskit_aer import AerSimulator
@@ -83,4 +64,3 @@ def benchmark(run: Run) -> None:
     gpurw.amplitude(circuits.named("gnp_36_50"))
     run.table("100 shots, beside Aer's matrix product states", _beside_aer(run))
     run.table("Beside quimb", _beside_quimb(run))
-    run.table("A shot against an amplitude", _shots(run))

@@ -115,6 +115,10 @@ def _works(run: Run) -> Iterator[tuple[Any, ...]]:
     yield "marginals", _marginals, circuits.qaoa(40, 2)
     yield "1,000 shots of a grid", _shots, circuits.grid(6, 12), 1000
     yield "100 shots of a Clifford+T circuit", _shots, circuits.pauli(50, 40), 100
+    for name, count in (("chain_1000_1", 100), ("adder_10", 100), ("qaoa_12_1", 1000), ("qaoa_24_2", 100_000)):
+        yield f"{count:,} shots of {name}", _shots, circuits.named(name), count
+    for path in filter(None, map(run.file, ("tpar_gf2_6_mult.qasm", "tpar_ham15_low.qasm", "toffoli_c60.qasm"))):
+        yield f"100 shots of {path.stem}", _shots, path, 100
     yield "the logical error of 20 rounds", _logical_error, 20
     for path in filter(None, map(run.file, ("cultivation_d3.stim", "coherent_d3_r3.stim"))):
         yield f"the logical error of {path.stem}", _logical_error, path

@@ -3,15 +3,24 @@
 import functools
 import json
 import math
+import os
 import re
+import subprocess
+import sys
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import gpurw
+from benchmarks import circuits
 from benchmarks.decoding import surface_code
-from benchmarks.run import Run, geometric_mean, timed
+from benchmarks.run import Run, geometric_mean, random_bits, timed
+from gpurw.diagram.circuit import merge_rotations
+from gpurw.inputs.load import load_circuit
+from gpurw.planning.options import Options
+from gpurw.queries.descent import Descent
 
 _BESIDE_CLIFFT = "cultivation_d3 cultivation_d5 distillation rp2_d3 rp2_d5 coherent_d3_r3 coherent_d5_r5 coherent_d7_r3"
 _WIDE = "coherent_d9_r3 coherent_d11_r3 coherent_d7_r5 coherent_d9_r5 coherent_d7_r7"
@@ -21,6 +30,7 @@ _UNITARY = {
     "grcs_5x5_d25": "grid_5_25",
     "pauli_n50_t80": "pauli_50_80",
 }
+_ISING = Path(__file__).parents[1] / "examples" / "ising.qasm"
 _SECONDS = 0.3
 
 
@@ -110,7 +120,7 @@ def _clifft_rows(run: Run) -> Iterator[dict[str, Any]]:
 
 
 def _tsim_rows(run: Run) -> Iterator[dict[str, Any]]:
-    for name, text in _circuits(run, "distillation cultivation_d3"):
+    for name, text in _circuits(run, "distillation"):
         own = a_shot(functools.partial(gpurw.plan_samples(text).detect, threads=1), _SECONDS)
         with run.isolated() as process:
             outcome = process(tsim, text, _SECONDS)
@@ -145,27 +155,69 @@ def _long_rows(run: Run) -> Iterator[dict[str, Any]]:
 
 
 def _unitary_rows(run: Run) -> Iterator[dict[str, Any]]:
-    for case in (run.case(*names) for names in _UNITARY.items() if run.is_wanted(names[0])):
-        plan = gpurw.plan_samples(case.qasm, search_work=2)
-        amplitudes = gpurw.plan(case.qasm, evaluations=1000, search_work=2)
-        amplitudes.amplitudes(np.ones((32 if amplitudes.width < 20 else 1, plan.qubits), np.uint8))  # It may compile.
-        each = a_shot(lambda count, own=amplitudes: own.amplitudes(np.ones((count, own.qubits), np.uint8)), 1)
-        shot = a_shot(plan.count, 1, 16) if plan.predicted_seconds < 0.1 else None
+    """The two searches get the same work."""
+    cases = [("ising", _ISING.read_text())] + [run.case(*names)[:2] for names in _UNITARY.items()]
+    for name, qasm in [("grid_4_25", circuits.grid(4, 25))] if run.quick else cases:
+        if not run.is_wanted(name):
+            continue
+        work, seconds = (0.05, 0.01) if run.quick else (10, 2)
+        plan, amplitudes = (
+            gpurw.plan_samples(qasm, search_work=work),
+            gpurw.plan(qasm, evaluations=10_000, search_work=work),
+        )
+        least = 32 if amplitudes.width < 20 else 4
+        draws = plan.count, lambda count, own=amplitudes: own.amplitudes(random_bits(count, own.qubits))
+        for draw in draws:  # A first call may compile.
+            draw(least)
+        shot, each = (a_shot(draw, seconds, least) for draw in draws)
         yield {
-            "circuit": case.name, "sweep's width": plan.width, "tree's width": amplitudes.width,
-            "a shot in amplitudes": shot and shot / each,
+            "circuit": name, "width": plan.width, "ms a shot": 1e3 * shot, "the amplitudes' width": amplitudes.width,
+            "ms an amplitude": 1e3 * each, "a shot in amplitudes": shot / each,
         }  # fmt: skip
 
 
+def _descent_rows(run: Run) -> Iterator[dict[str, Any]]:
+    """With planning. `gpurw.sample` keeps the descent for the first of these."""
+    for name, shots in [("adder_4", 100)] if run.quick else [("adder_30", 100), ("adder_30", 100_000)]:
+        qasm = circuits.named(name)
+        down = timed(
+            lambda own=qasm, count=shots: Descent(merge_rotations(load_circuit(own)), count, Options()).draw(
+                np.random.default_rng(0)
+            ),
+            2,
+        )[1]
+        along = timed(lambda own=qasm, count=shots: gpurw.plan_samples(own, evaluations=count).sample(count), 2)[1]
+        yield {"circuit": name, "shots": shots, "s by a descent": down, "s along a route": along}
+
+
+def _memory_rows(run: Run) -> Iterator[dict[str, Any]]:
+    for command in ("detect", "sample"):
+        peaks = []
+        for shots in (2_000_000, 20_000_000):
+            arguments = sys.executable, "-m", "gpurw", command, "-", "--shots", str(shots)
+            process = subprocess.Popen(
+                arguments, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, text=True
+            )
+            process.stdin.write(coherent(3, 3))
+            process.stdin.close()
+            _, status, usage = os.wait4(process.pid, 0)
+            run.agrees(f"the exit status of {command}", status, 0, 0)
+            peaks.append(usage.ru_maxrss / 1e3)
+        yield {"command": command, "MB for 2 million shots": peaks[0], "for 20 million": peaks[1]}
+
+
 def benchmark(run: Run) -> None:
-    gpurw.plan_samples(coherent(3, 3), search_work=0.01).count(1)  # Compile every kernel.
+    for size in (3,) if run.quick else (3, 5):  # Compile the kernels of a sweep, and of a tour.
+        gpurw.plan_samples(coherent(size, size), search_work=0.5).count(10_000)
     rows = run.table("Beside Clifft", _clifft_rows(run))
     for column in ("over Clifft", "postselected, over Clifft"):
         if mean := geometric_mean([row[column] for row in rows if row[column] and row["circuit"] != "coherent_d7_r3"]):
             print(f"\nGeometric mean, {column}, without coherent_d7_r3: {mean:.2g}")
     run.table("Beside Stim", _stim_rows(run))
+    run.table("Unitary circuits", _unitary_rows(run))
+    run.table("Beside the descent", _descent_rows(run))
     if not run.quick:
+        run.table("The command's memory", _memory_rows(run))
         run.table("A distance-3 memory", _long_rows(run))
         run.table("Wide circuits, on all cores", _wide_rows(run))
-        run.table("Unitary circuits", _unitary_rows(run))
         run.table("Beside Tsim", _tsim_rows(run))

@@ -6,7 +6,7 @@ from typing import Any
 
 import gpurw
 from benchmarks.run import Run, random_bits, timed
-from gpurw.running.cluster import connect
+from gpurw.cli.workers import connect
 
 
 def _rows(run: Run) -> Iterator[dict[str, Any]]:

@@ -8,7 +8,8 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 from gpurw.backends.registry import BACKENDS
 from gpurw.cli.main import main
-from gpurw.planning import plain_sweep
+from gpurw.planning import plain_sweep, routes
+from gpurw.program.sweep import lower_sweep
 from tests.backends.cuda.on_host import stand_in
 
 SLOW_TO_START = [pytest.param(name, marks=pytest.mark.slow) for name in ("jax", "cupy-on-host")]
@@ -28,6 +29,12 @@ def backend(request):
 def no_plain_sweeps(monkeypatch):
     """Small circuits are here to test the plans. The modules that test the sweep override this."""
     monkeypatch.setattr(plain_sweep, "MOST_WIRES", 0)
+
+
+@pytest.fixture
+def by_tours(monkeypatch):
+    """Shots take a tour wherever there is a tree."""
+    monkeypatch.setattr(routes, "lower_sweep", lambda model, order: None if order[1:] else lower_sweep(model, order))
 
 
 @pytest.fixture

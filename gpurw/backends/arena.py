@@ -1,7 +1,7 @@
 """Run a Program inside one block of memory. The NumPy and CuPy backends differ only in how they make each call."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ from gpurw.gf2.words import kernel
 from gpurw.program.layout import Layout
 from gpurw.program.reverse import Reverse
 from gpurw.program.steps import LEFT, RIGHT, Product, Program
+from gpurw.program.tour import Links
 
 
 class Arena(ABC):
@@ -76,6 +77,21 @@ class Arena(ABC):
             self._constant_scales = self.scales[:, :1].copy()
         self.scales[:] = self._constant_scales
         self.call_all(self.encoded.varying_calls, members, tick, share)
+
+    def tour(self, links: Links, members: int) -> Iterator[tuple[int, Any, Any]]:
+        """Run a Program that stops at its results. For each leaf, give the table that it reads, and its own to fill."""
+        calls, at = self.encoded.varying_calls, 0
+        self.scales.fill(0)
+        self.table(self.program.leaves, self.batch)[:] = self._empty_table
+        stops = links.stops({call.target: end for end, call in enumerate(calls, 1)})
+        for leaf, (stop, read) in enumerate(zip(stops.tolist(), links.reads.tolist(), strict=True)):
+            self.call_all(calls[at:stop], members, lambda _: None, 0.0)
+            yield leaf, self.table(read, members), self.table(leaf, members)
+            at = stop
+
+    @cached_property
+    def _empty_table(self) -> Any:
+        return self.xp.asarray(np.array([1, 0], self.entries.dtype))
 
     def _results(self, members: int) -> tuple[Any, Any]:
         results = self.program.results

@@ -134,11 +134,16 @@ def encode(program: Program, itemsize: int, dialect: Dialect) -> Encoded:
 def _calls(program: Program, steps: tuple[Step, ...], code: list[int], itemsize: int, dialect: Dialect) -> list[Call]:
     calls: list[Call] = []
     tile, least_run, most_run = (bits_of(size, itemsize) for size in (dialect.tile_bytes, *dialect.run_bytes))
+    stops = set(program.results if program.stops_at_results else ())
     for step in steps:
         bits = program.bits[step.target]
         if isinstance(step, DirectMerge):
             last, term_bits = calls[-1] if calls else None, bits + step.summed
-            if isinstance(last, Merges) and max(last.most_term_bits, term_bits) <= SMALL_MERGE_BITS:
+            if (
+                isinstance(last, Merges)
+                and last.target not in stops
+                and max(last.most_term_bits, term_bits) <= SMALL_MERGE_BITS
+            ):
                 calls[-1] = Merges(last.start, last.merges + 1, step.target, max(last.most_term_bits, term_bits))
             else:
                 calls.append(Merges(len(code), 1, step.target, term_bits))

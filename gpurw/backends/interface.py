@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from gpurw import _machine
 from gpurw.backends.engine import DTYPES, Engine, Runner, Setup, Workload
 from gpurw.backends.probes import best_time
+from gpurw.backends.shot_engine import ShotEngine, ShotLoad
 from gpurw.decomposition.cost import Costs
 from gpurw.errors import InputError
 from gpurw.program.layout import Layout
@@ -77,6 +78,10 @@ class Backend(ABC):
     def engine_for(self, work: Workload) -> Engine:
         """The quickest of its engines for the work."""
         return Engine(self, work)
+
+    def shot_engine(self, load: ShotLoad) -> ShotEngine | None:
+        """The quickest of its engines for the shots. If it has none, the CPU draws them."""
+        return None
 
     def batch_costs(self, precision: str, evaluations: float, *, is_positive: bool) -> Costs | None:
         """Those of an engine that it has for so many evaluations at once, with that engine's cap on ranks."""

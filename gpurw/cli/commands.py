@@ -3,7 +3,6 @@
 import argparse
 import itertools
 import sys
-from collections import Counter
 from contextlib import ExitStack
 from typing import Any
 
@@ -187,32 +186,7 @@ class _Commands(Run):
         shots.detect(self)
 
     def sample(self) -> None:
-        if self.arguments.out or self.arguments.out_format:
-            shots.sample(self)
-            return
-        arguments, circuit = self.arguments, bound(load_circuit(self.source), self.parameters)
-        self.connect()
-        drawn = gpurw.sample(
-            circuit, arguments.shots, of="record" if circuit.measured or circuit.inverted else "qubits",
-            return_probabilities=arguments.probabilities, **self.given,
-        )  # fmt: skip
-        bits, probabilities = drawn if arguments.probabilities else (drawn, np.zeros(0))
-        strings = to_strings(bits, arguments.bit_order)
-        columns: dict[str, list[Any]] = {"bits": strings, "probability": strings}
-        if arguments.probabilities:
-            columns["probability"] = probabilities.tolist()
-        if arguments.counts:
-            counts, probability = dict(sorted(Counter(strings).items())), dict(zip(*columns.values(), strict=True))
-            columns = {
-                "bits": list(counts),
-                "count": list(counts.values()),
-                "probability": [probability[s] for s in counts],
-            }
-        if not arguments.probabilities:
-            del columns["probability"]
-        output = Rows(arguments, tuple(columns), table_header=len(columns) > 1)
-        output.write(zip(*columns.values(), strict=True))
-        output.close(shots=arguments.shots)
+        (shots.sample if self.arguments.out or self.arguments.out_format else shots.sample_as_rows)(self)
 
     def xeb(self) -> None:
         bits, counts = read_bits_file(self.arguments.bits_file, self.qubits, self.arguments.bit_order)

@@ -1,9 +1,10 @@
-"""`gpurw detect`, and `gpurw sample` in Stim's formats. Both write their shots as they come."""
+"""`gpurw detect` and `gpurw sample`. Both write their shots as they come."""
 
 import argparse
 import os
 import sys
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from typing import Any
 
@@ -11,13 +12,17 @@ import numpy as np
 
 import gpurw
 from gpurw.cli.noisy import detector_list
+from gpurw.cli.output import Rows
 from gpurw.cli.run import Run
 from gpurw.errors import InputError
-from gpurw.inputs.arguments.bitstrings import step_for
-from gpurw.inputs.arguments.checks import require_count
+from gpurw.inputs.arguments.bitstrings import step_for, to_strings
+from gpurw.inputs.arguments.checks import MOST_SHOTS, require_count
+from gpurw.inputs.arguments.parameters import bound
 from gpurw.inputs.load import load_circuit
 from gpurw.inputs.stim.shot_writer import ShotWriter, names, require_whole_groups
 from gpurw.inputs.stim.shots import unpack
+
+_BITS_AT_ONCE, _WIDEST_STATE = 1 << 26, 30
 
 
 def settle_files(arguments: argparse.Namespace) -> None:
@@ -80,3 +85,35 @@ def sample(run: Run) -> None:
         write = _output(stack, arguments.out, form, names("M", plan.record_bits))
         for records, _ in batches:
             write(unpack(records, plan.record_bits)[:, :: step_for(arguments.bit_order)])
+
+
+def _strings(run: Run) -> Iterator[tuple[list[str], list[float]]]:
+    """Batches of shots, with their probabilities if those are asked for."""
+    arguments, circuit = run.arguments, bound(load_circuit(run.source), run.parameters)
+    shots = require_count("shots", arguments.shots, 0, MOST_SHOTS)
+    seed = None if arguments.seed is None else require_count("seed", arguments.seed, 0)
+    run.connect()
+    options: Any = {**run.given, "seed": np.random.default_rng(seed)}
+    # Each batch may make the state vector anew, which then takes no longer than printing the batch.
+    size = max(_BITS_AT_ONCE // (circuit.qubits + 64), (1 << circuit.qubits >> 2) * (circuit.qubits <= _WIDEST_STATE))
+    for first in range(0, max(1, shots), size):
+        drawn = gpurw.sample(
+            circuit, min(size, shots - first), of="record" if circuit.measured or circuit.inverted else "qubits",
+            return_probabilities=arguments.probabilities, **options,
+        )  # fmt: skip
+        bits, probabilities = drawn if arguments.probabilities else (drawn, np.zeros(0))
+        yield to_strings(bits, arguments.bit_order), probabilities.tolist()
+
+
+def sample_as_rows(run: Run) -> None:
+    arguments, counts, probability = run.arguments, Counter[str](), dict[str, float]()
+    columns = ("bits", *["count"] * arguments.counts, *["probability"] * arguments.probabilities)
+    output = Rows(arguments, columns, table_header=len(columns) > 1)
+    for strings, probabilities in _strings(run):
+        if arguments.counts:
+            counts.update(strings)
+            probability.update(zip(strings, probabilities, strict=False))
+        else:
+            output.write(zip(strings, *[probabilities] * arguments.probabilities, strict=True))
+    output.write((bits, count, probability.get(bits))[: len(columns)] for bits, count in sorted(counts.items()))
+    output.close(shots=arguments.shots)

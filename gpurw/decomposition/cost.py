@@ -85,11 +85,16 @@ def _merge_all(ranks: NDArray[np.int64], costs: Costs, times: NDArray[np.float64
         times[i], ways[i] = best_merge(ranks[0, i], ranks[1, i], ranks[2, i], ranks[3, i], costs)
 
 
+def rate_merges(ranks: NDArray[np.int64], costs: Costs) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
+    """The nanoseconds and the way of each merge. `ranks` has a row for each of the first arguments of `best_merge`."""
+    times, ways = np.empty(ranks.shape[1]), np.empty(ranks.shape[1], np.int64)
+    _merge_all(ranks, costs, times, ways)
+    return times, ways
+
+
 def merges(cuts: Cuts, costs: Costs) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
     """For each inner node, the nanoseconds that its merge takes and the way to make it."""
-    times, ways = np.empty(len(cuts.tree)), np.empty(len(cuts.tree), np.int64)
-    _merge_all(np.array([*cuts.node_ranks(), cuts.bell_pairs]), costs.for_tree(cuts), times, ways)
-    return times, ways
+    return rate_merges(np.array([*cuts.node_ranks(), cuts.bell_pairs]), costs.for_tree(cuts))
 
 
 def counted_times(cuts: Cuts, costs: Costs) -> NDArray[np.float64]:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpurw.diagram.circuit import FAULT, Circuit
-from gpurw.diagram.shot_model import ShotModel
+from gpurw.diagram.shot_model import ShotModel, homes_of, pairings
 from gpurw.gf2.elimination import Words, clear_column, first_one
 from gpurw.gf2.linear import Span, combine, transpose
 from gpurw.gf2.words import helper, kernel, lowest_one
@@ -35,13 +35,6 @@ def bit_matrix(rows: list[int], columns: int) -> Words:
     words = max(1, -(-columns // 64))
     data = b"".join(row.to_bytes(8 * words, "little") for row in rows)
     return np.frombuffer(data, "<i8").reshape(len(rows), words).copy()
-
-
-def pairings(model: ShotModel) -> list[int]:
-    """The bilinear form of the model's phase: its edges, with the odd turns on the diagonal."""
-    return [
-        edges | (turns & 1) << leaf for leaf, (edges, turns) in enumerate(zip(model.edges, model.turns, strict=True))
-    ]
 
 
 def _vectors(model: ShotModel) -> Words:
@@ -112,14 +105,12 @@ def _one_pass(vectors: Words, followers: Words, waiting: Words, keys: Any, is_ba
 
 def _positions(circuit: Circuit, model: ShotModel) -> NDArray[np.float64]:
     """Each leaf's two coordinates in the slowest modes of the qubits' interactions, and its time. All span about 1."""
-    qubits, home = circuit.qubits, list(range(circuit.qubits)) + [-1] * (circuit.wires - circuit.qubits)
+    qubits, home = circuit.qubits, homes_of(circuit)
     modes = np.zeros((max(1, qubits), 2))
     if 3 <= qubits <= _MOST_QUBITS_TO_PLACE:
         joined = np.zeros((qubits, qubits))
         for kind, wires, _ in circuit.gates:
             if kind != FAULT and len(wires) == 2:
-                for own, other in (wires, wires[::-1]):
-                    home[own] = home[own] if home[own] >= 0 else home[other]  # A record lies where its qubit does.
                 joined[home[wires[0]], home[wires[1]]] = joined[home[wires[1]], home[wires[0]]] = 1
         values, vectors = np.linalg.eigh(np.diag(joined.sum(axis=1)) - joined)
         slowest = vectors[:, values > 1e-9][:, :2]

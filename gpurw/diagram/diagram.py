@@ -1,7 +1,7 @@
 """The reduced diagram as arrays, and the ways to derive another from it."""
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -92,8 +92,8 @@ def freeze(graph: Graph, open_: Sequence[int] = (), given: Sequence[int] = (), *
     )
 
 
-def thaw(diagram: Diagram, zero_angles: Collection[int] = ()) -> Graph:
-    """The diagram as a graph again, every vertex held, and with the free angles `zero_angles` set to 0."""
+def thaw(diagram: Diagram) -> Graph:
+    """The diagram as a graph again, with every vertex held."""
     graph = Graph()
     graph.recorder = Recorder(len(diagram.angles), earlier=diagram.tape) if diagram.tape else None
     graph.scalar.multiply(diagram.mantissa)
@@ -101,7 +101,7 @@ def thaw(diagram: Diagram, zero_angles: Collection[int] = ()) -> Graph:
     records = (diagram.labels, diagram.places, diagram.weights, diagram.angle_indices)
     for label, place, (pair, sine_pair), angle in zip(*(r.tolist() for r in records), strict=True):
         graph.add_vertex(place, label)
-        if angle < 0 or angle in zero_angles:
+        if angle < 0:
             graph.set_weight(label, weights.literal(*pair))
         else:
             graph.set_weight(label, weights.Weight(tuple(pair), sine_pair=tuple(sine_pair), angle=angle))
@@ -137,13 +137,6 @@ def with_signed_sum(diagram: Diagram) -> Diagram:
     graph = thaw(diagram)
     graph.rows.turn(diagram.given_labels()[0], 2)
     return _reduced(graph, diagram, [], [], 0)
-
-
-def with_zero_angles(diagram: Diagram, zero_angles: Collection[int]) -> Diagram:
-    """Of a diagram without a tape."""
-    graph = thaw(diagram, zero_angles)
-    reduced = _reduced(graph, diagram, diagram.open_labels(), diagram.given_labels(), diagram.slices)
-    return replace(reduced, free_phase=0.0)
 
 
 def with_slice(diagram: Diagram, label: int, basis: str) -> Diagram:

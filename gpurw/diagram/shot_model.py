@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from gpurw.diagram.circuit import FAULT, Circuit, Parity, is_rotation, rotations_at_front
 from gpurw.diagram.frames import Frames
-from gpurw.gf2.linear import combine, low_mask, parity, set_bits, transpose
+from gpurw.gf2.linear import Span, combine, low_mask, parity, set_bits, transpose
 from gpurw.gf2.pauli import Pauli
 
 
@@ -141,3 +141,44 @@ def _stabiliser_function(axes: _Axes, pivots: dict[int, Pauli], wires: int) -> t
         stabilisers.append(Pauli(rest.x ^ axis.x, rest.z ^ axis.z))
     edges = [own | later for own, later in zip(earlier, transpose(earlier, len(earlier)), strict=True)]
     return [rest.x for rest in reduced.paulis], [rest.phase for rest in reduced.paulis], edges
+
+
+def pairings(model: ShotModel) -> list[int]:
+    """The bilinear form of the model's phase: its edges, with the odd turns on the diagonal."""
+    return [
+        edges | (turns & 1) << leaf for leaf, (edges, turns) in enumerate(zip(model.edges, model.turns, strict=True))
+    ]
+
+
+def ending_words(model: ShotModel, order: Iterable[int]) -> list[int]:
+    """A *word* is a set of leaves that meets the constraints. This basis has at most one that ends at each leaf.
+
+    It is 0 at the last leaf of every other, and a leaf at which none ends has the empty word.
+    """
+    span, words = Span(), [0] * len(model.members)
+    for leaf in order:
+        rest, word = span.add(model.constraints[leaf], 1 << leaf)
+        words[leaf] = 0 if rest else word
+    return words
+
+
+def turns_of(model: ShotModel, word: int) -> int:
+    """f is i to this power there."""
+    return sum(model.turns[leaf] + (model.edges[leaf] & word).bit_count() for leaf in set_bits(word)) & 3
+
+
+def word_pairs(model: ShotModel, words: list[int]) -> list[int]:
+    """For each word, those with which it makes a sign."""
+    form = pairings(model)
+    pairing = transpose([combine(form, word) for word in words], len(words))
+    return [combine(pairing, word) for word in words]
+
+
+def homes_of(circuit: Circuit) -> list[int]:
+    """The qubit of each wire. A record lies where the qubit does that it first meets."""
+    homes = list(range(circuit.qubits)) + [-1] * (circuit.wires - circuit.qubits)
+    for kind, wires, _ in circuit.gates if circuit.wires > circuit.qubits else ():
+        if kind != FAULT and len(wires) == 2:
+            for own, other in (wires, wires[::-1]):
+                homes[own] = homes[own] if homes[own] >= 0 else homes[other]
+    return homes

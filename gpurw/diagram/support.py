@@ -1,12 +1,11 @@
 """Which wires of a circuit without faults end in values that some outputs fix."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from gpurw.diagram.circuit import Circuit, Gate, Parity, is_rotation, rotations_at_front
 from gpurw.diagram.frames import Frames, without_swaps
 from gpurw.gf2.linear import Span, combine, set_bits
-from gpurw.gf2.pauli import Tableau
 
 
 class Completion(NamedTuple):
@@ -57,22 +56,14 @@ def _in_the_past_of(wires: set[int], gates: list[Gate]) -> list[Gate]:
     return kept[::-1]
 
 
-def fixed_wires(tableau: Tableau) -> Iterator[tuple[int, list[int], int]]:
-    """The wires whose final values earlier ones fix: each is the sum of those listed, and of the constant.
+def one_bitstring(circuit: Circuit) -> int:
+    """One that the Clifford gates alone can give, with wire k as bit k.
 
-    They come from the products of Zs that are diagonal at the front. The other wires are fair coins.
+    A product of Zs that is diagonal at the front fixes its last wire. The other wires are fair coins, and are left 0.
     """
-    span = Span()
+    tableau, span, bits = rotations_at_front(circuit)[1], Span(), 0
     for wire, row in enumerate(tableau.z):
         left, product = span.add(row.x, 1 << wire)
         if not left:
-            wires = set_bits(product)
-            yield wire, wires[:-1], tableau.z_string(wires).phase // 2
-
-
-def one_bitstring(circuit: Circuit) -> int:
-    """One that the Clifford gates alone can give, with wire k as bit k."""
-    bits = 0
-    for wire, earlier, constant in fixed_wires(rotations_at_front(circuit)[1]):
-        bits |= (sum(bits >> other & 1 for other in earlier) + constant) % 2 << wire
+            bits |= ((bits & product).bit_count() + tableau.z_string(set_bits(product)).phase // 2) % 2 << wire
     return bits

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from gpurw._files import new_figure, save_figure
+from gpurw.backends.shot_engine import Route
 from gpurw.decomposition.cost import merges
 from gpurw.planning.contraction import Contraction
 from gpurw.planning.options import Options
-from gpurw.program.sweep import WIDTH, Sweep
 
 
 def plot_contraction(contraction: Contraction, options: Options, path: str | os.PathLike[str] | None) -> Any:
@@ -44,13 +44,13 @@ def plot_contraction(contraction: Contraction, options: Options, path: str | os.
     return figure
 
 
-def plot_sweep(sweep: Sweep, path: str | os.PathLike[str] | None) -> Any:
-    """The rank of the cut after each leaf of a shot's sweep."""
+def plot_route(route: Route, path: str | os.PathLike[str] | None) -> Any:
+    """The rank of each table that a shot makes."""
     figure = new_figure(10, 4)
     axes = figure.subplots()
-    axes.plot(sweep.steps[:, WIDTH], drawstyle="steps-post")
-    title = f"{len(sweep.steps):,} leaves, width {sweep.width}"
-    axes.set(xlabel="leaves, in the order of the sweep", ylabel="rank of the cut", title=title, ylim=(0, None))
+    axes.plot(route.ranks(), drawstyle="steps-post")
+    title = f"{len(route.ranks()):,} merges, width {route.width}"
+    axes.set(xlabel="merges, in their order", ylabel="rank of the cut", title=title, ylim=(0, None))
     if path is not None:
         save_figure(figure, path)
     return figure

@@ -28,7 +28,11 @@ class FrameTape(NamedTuple):
     targets: Words  # for each fault in turn, the X rows and then the Z rows of its wires
     first_member: int
     first_move: int
+    leaves: int
     rows: int
+
+
+NO_FRAMES = FrameTape(np.zeros((0, 3), np.int64), np.zeros((0, 3), np.int64), np.zeros(0, np.int64), 0, 0, 0, 0)
 
 
 class FaultTable(NamedTuple):
@@ -74,7 +78,7 @@ def frame_tape(
     before = _needed(operations, set(range(first_move)), targets, [wires for _, wires in kinds])
     tape = FrameTape(
         _array(before), _array(_moves_to_outputs(model, order, first_move, first_delta)), np.array(targets, np.int64),
-        len(outputs), first_move, first_delta + len(outputs) + 2 * circuit.wires,
+        len(outputs), first_move, len(order), first_delta + len(outputs) + 2 * circuit.wires,
     )  # fmt: skip
     return tape, list(kinds)
 

@@ -48,7 +48,9 @@ def lay_out(program: Program, homes: Mapping[int, int] | None = None) -> Layout:
         for position, leaf in enumerate(leaves):
             offsets[leaf] = 2 * position
         end = 2 * len(leaves)
-        if varies and program.results:  # The results are side by side, to be fetched at once.
+        if varies and (
+            program.results or program.stops_at_results
+        ):  # The results are side by side, to be fetched at once.
             for table in program.results:
                 offsets[table], end = end, end + 2
             offsets[program.leaves] = _aligned(end)

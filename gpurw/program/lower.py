@@ -9,7 +9,7 @@ from gpurw.decomposition.cuts import Cuts, Words
 from gpurw.gf2.forms import Form
 from gpurw.gf2.linear import unit_vectors
 from gpurw.program.frames import WIDEST
-from gpurw.program.merging import EIGHTHS, END, FIRST_RECORD, HALF_POWERS, READ_OUT, Nodes, record_merges
+from gpurw.program.merging import ALONE, EIGHTHS, END, FIRST_RECORD, HALF_POWERS, READ_OUT, Nodes, record_merges
 from gpurw.program.steps import DirectMerge, FrameChange, Gather, Product, Program, Step, is_small
 
 _WORDS_AT_ONCE = 1 << 13
@@ -22,13 +22,9 @@ def lower(cuts: Cuts, costs: Costs, varying_leaves: Sequence[bool], ways: Sequen
     if cuts.width > WIDEST:
         raise ValueError(f"a tree of width {cuts.width} has no Program; the most is {WIDEST}")
     rows = _merges_in_order(cuts, merges(cuts, costs)[1] if ways is None else np.array(ways, np.int64))
-    nodes, output = _nodes(cuts, rows[:-1, 0]), np.zeros(_WORDS_AT_ONCE, np.int64)
-    lowering = _Lowering(list(varying_leaves))
-    while len(rows):
-        done = record_merges(nodes, rows, output)
-        lowering.read(rows[:done].tolist(), output[FIRST_RECORD : output[END]].view(np.uint64).tolist())
-        rows = rows[done:]
-    return lowering.program(int(output[HALF_POWERS]), int(output[EIGHTHS]))
+    lowering = Lowering(list(varying_leaves))
+    lowering.run(_nodes(cuts, rows[:-1, 0]), rows)
+    return lowering.program()
 
 
 def _merges_in_order(cuts: Cuts, ways: Words) -> Words:
@@ -39,7 +35,8 @@ def _merges_in_order(cuts: Cuts, ways: Words) -> Words:
     ways = np.where(np.minimum(left, right) > 0, ways, AS_THEY_ARE)
     order = np.array(_least_memory_order(cuts.tree.tolist(), cuts.ranks.tolist()))
     rows = np.column_stack([order, children[order - leaves], ways[order - leaves]])
-    return np.vstack([rows, [root, root, root, READ_OUT]]).astype(np.int64)
+    rows = np.vstack([rows, [root, root, root, READ_OUT]])
+    return np.column_stack([rows, rows[:, 1:3]]).astype(np.int64)
 
 
 def _nodes(cuts: Cuts, order: Words) -> Nodes:
@@ -81,26 +78,39 @@ def _as_direct_merge(product: Product) -> DirectMerge:
     )  # fmt: skip
 
 
-class _Lowering:
+class Lowering:
     """The steps made so far, from the records of `merging`."""
 
     def __init__(self, varying_leaves: list[bool]) -> None:
         self.leaves, self.bits, self.varies = len(varying_leaves), [1] * len(varying_leaves), varying_leaves
         self.steps: list[Step] = []
-        self._tables: dict[int, int] = {}  # of the inner nodes that wait for their merges
-        self._words, self._at = list[int](), 0
+        self.read_outs: list[FrameChange] = []  # what would bring each table that is read out into the plain frame
+        self._tables: dict[int, int] = {}  # by their inner nodes
+        self._output, self._words, self._at = np.zeros(_WORDS_AT_ONCE, np.int64), list[int](), 0
 
-    def read(self, rows: list[list[int]], words: list[int]) -> None:
-        self._words, self._at = words, 0
-        for node, first, second, way in rows:
-            tables = [self._tables.pop(first, first), self._tables.pop(second, second)]
-            changes = [] if way == AS_THEY_ARE else [(self._take(1)[0], self._gather()) for _ in tables]
-            if way == PRODUCT:
-                self._tables[node] = self._product(tables, changes)
-            elif way != READ_OUT:
-                self._tables[node] = self._direct(tables, changes)
-            elif (after := self._gather()).columns:
-                self._change_frame(tables[0], *changes[0], after)
+    def table_of(self, node: int) -> int:
+        return self._tables.get(node, node)
+
+    def run(self, nodes: Nodes, rows: Words) -> None:
+        """Add the steps of these merges, which are as `record_merges` takes them."""
+        output = self._output
+        while len(rows):
+            done = record_merges(nodes, rows, output)
+            self._words, self._at = output[FIRST_RECORD : output[END]].view(np.uint64).tolist(), 0
+            for merge in rows[:done, :4].tolist():
+                self._read(*merge)
+            rows = rows[done:]
+
+    def _read(self, node: int, first: int, second: int, way: int) -> None:
+        tables = [self.table_of(first), self.table_of(second)]
+        changes = [] if way in (AS_THEY_ARE, ALONE) else [(self._take(1)[0], self._gather()) for _ in tables]
+        if way == PRODUCT:
+            self._tables[node] = self._product(tables, changes)
+        elif way != READ_OUT:
+            self._tables[node] = self._direct(tables, changes)
+        else:
+            hadamards, before = changes[0]
+            self.read_outs.append(FrameChange(tables[0], -1, before, hadamards, self._gather()))
 
     def _take(self, count: int) -> list[int]:
         self._at += count
@@ -142,8 +152,12 @@ class _Lowering:
         self.varies.append(self.varies[sources[0]] or self.varies[sources[-1]])
         return len(self.bits) - 1
 
-    def program(self, half_powers: int, eighths: int) -> Program:
+    def program(self) -> Program:
         """Constant steps first, and in each part first the subtrees of small merges, which then run in one call."""
+        ((table, _, before, hadamards, after),) = self.read_outs
+        if after.columns:
+            self._change_frame(table, hadamards, before, after)
+        half_powers, eighths = int(self._output[HALF_POWERS]), int(self._output[EIGHTHS])
         early = [True] * self.leaves
         for step in self.steps:
             early.append(is_small(step) and all(early[source] for source in step.sources))

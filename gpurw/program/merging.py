@@ -2,7 +2,7 @@
 
 A record is a run of words. *Columns* are their count, an offset, and each; a *form* is its signs, and each row.
 
-    Unless the way is `AS_THEY_ARE`, for each table:  the Hadamards, and the columns and form of the gather before them
+    If frames change, for each table:  the Hadamards, and the columns and form of the gather before them
     A direct merge:  the summed bits; the first table's columns and the form; the second table's columns
     A product:       the bits of its groups, rows, sum and columns; each table's columns and form
     `READ_OUT`:      the first table's columns and form
@@ -47,6 +47,8 @@ from gpurw.program.frames import (
 
 READ_OUT = -1
 """The way of the root's last merge, in thought, with a table whose index is the assignment to the open vertices."""
+ALONE = -2
+"""The way of a direct merge with a table that has one entry and no edges."""
 END, HALF_POWERS, EIGHTHS, FIRST_RECORD = range(4)
 """The first words of the output: where its records end, and the scalar that their steps leave out."""
 LONGEST_RECORD = 32 + 10 * WIDEST
@@ -65,25 +67,29 @@ class Nodes(NamedTuple):
 
 @kernel
 def record_merges(nodes: Nodes, merges: Words, output: Words) -> int:
-    """Each merge is its node, its larger child, the other and the way. Returns how many the output had room for."""
+    """Returns how many of the merges the output had room for.
+
+    Each is its node, its larger child, the other, the way, and the children's two rows of `up` and `across`.
+    """
     frames = Frame(new_list(), new_list()), Frame(new_list(), new_list())
     links, output[END] = Links(new_list(), new_list(), new_list()), FIRST_RECORD
     for i in range(len(merges)):
         if output[END] + LONGEST_RECORD > len(output):
             return i
         node, first, second, way = merges[i, 0], merges[i, 1], merges[i, 2], merges[i, 3]
-        for side in range(2):
+        for side in range(1 if way < 0 else 2):
             _fetch(nodes, merges[i, 1 + side], frames[side])
         for matrix in links:
             resize(matrix, 0)
+        up, other_up, across = nodes.up[merges[i, 4]], nodes.up[merges[i, 5]], nodes.across[merges[i, 4]]
         for row in range(nodes.ranks[first]):
-            append(links.across, narrow(nodes.up[first, row] if way == READ_OUT else nodes.across[first, row]))
-            append(links.first_up, narrow(0 if way == READ_OUT else nodes.up[first, row]))
+            append(links.across, narrow(up[row] if way == READ_OUT else across[row]))
+            append(links.first_up, narrow(0 if way == READ_OUT else up[row]))
         for row in range(nodes.ranks[second]):
-            append(links.second_up, narrow(0 if way == READ_OUT else nodes.up[second, row]))
-        if way == READ_OUT:
-            set_reader(frames[1], nodes.ranks[node])
-        _merge(frames, links, way, output)
+            append(links.second_up, narrow(0 if way == READ_OUT else other_up[row]))
+        if way < 0:
+            set_reader(frames[1], nodes.ranks[second])
+        _merge(frames, links, AS_THEY_ARE if way == ALONE else way, output)
         _keep(nodes, node, frames[0])
     return len(merges)
 

@@ -97,7 +97,8 @@ class Program:
     sqrt(2)^half_powers * e^(i pi eighths / 4), is the diagram's sum, with open vertex k as bit k of its index.
 
     Each table is read once, except in a reverse Program. That has one more input, the table numbered `leaves`, which
-    is the seed. In place of the last table it gives the `results`, of one bit each.
+    is the seed. In place of the last table it gives the `results`, of one bit each. A shot's tour has the same shape,
+    but `stops_at_results`: the leaves that later steps read are not known until a result has been read.
     """
 
     leaves: int
@@ -108,6 +109,7 @@ class Program:
     half_powers: int
     eighths: int
     results: tuple[int, ...] = ()
+    stops_at_results: bool = False
 
     @property
     def result(self) -> int:

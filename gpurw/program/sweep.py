@@ -13,9 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gpurw.decomposition.leaf_orders import pairings
-from gpurw.diagram.shot_model import ShotModel
-from gpurw.gf2.linear import Span, combine, set_bits, transpose
+from gpurw.diagram.shot_model import ShotModel, ending_words, turns_of, word_pairs
+from gpurw.gf2.linear import Span, set_bits
 
 Words = NDArray[np.int64]
 
@@ -43,18 +42,19 @@ class Sweep(NamedTuple):
 
     steps: Words
     columns: Words
-    reversals: Differences  # for each leaf, those whose move reverses its angle
 
     @property
     def width(self) -> int:
         return int(self.steps[:, WIDTH].max(initial=0))
 
-    def terms(self) -> NDArray[np.float64]:
-        """Of each step: those merged, and half of those read, which are only added."""
+    def ranks(self) -> Words:
+        return self.steps[:, WIDTH]
+
+    def multiplications(self) -> float:
+        """The terms that are merged, and half of those that are read, which are only added."""
         steps = self.steps
-        return np.exp2(steps[:, WIDTH] + steps[:, SUMMED_BITS]) + np.exp2(steps[:, READ_BITS]) * (
-            steps[:, KIND] == READS
-        )
+        merged, read = steps[:, WIDTH] + steps[:, SUMMED_BITS], steps[steps[:, KIND] == READS, READ_BITS]
+        return float(np.exp2(merged).sum() + np.exp2(read).sum())
 
 
 def differences(rows: Sequence[int]) -> Differences:
@@ -83,16 +83,9 @@ class _Word(NamedTuple):
 
 def _starting_words(model: ShotModel, order: Sequence[int]) -> dict[int, tuple[_Word, int]]:
     """By its first leaf, each word of the basis in which it is 0 at every other's first leaf, with its turns."""
-    span, words, form = Span(), [0] * len(order), pairings(model)
-    for leaf in reversed(order):
-        rest, word = span.add(model.constraints[leaf], 1 << leaf)
-        words[leaf] = 0 if rest else word
-    pairing = transpose([combine(form, word) for word in words], len(words))
-
-    def turns(word: int) -> int:
-        return sum(model.turns[leaf] + (model.edges[leaf] & word).bit_count() for leaf in set_bits(word)) & 3
-
-    return {leaf: (_Word(word, combine(pairing, word)), turns(word)) for leaf, word in enumerate(words) if word}
+    words = ending_words(model, reversed(order))
+    both = enumerate(zip(words, word_pairs(model, words), strict=True))
+    return {leaf: (_Word(word, pairs), turns_of(model, word)) for leaf, (word, pairs) in both if word}
 
 
 def _walk_steps(terms: Sequence[int]) -> Iterator[int]:
@@ -103,17 +96,15 @@ def _walk_steps(terms: Sequence[int]) -> Iterator[int]:
         yield total
 
 
-def lower_sweep(model: ShotModel, order: Sequence[int]) -> Sweep:
-    """One wider than `WIDEST` has its figures, and cannot be run."""
+def lower_sweep(model: ShotModel, order: Sequence[int]) -> Sweep | None:
+    """None if it is wider than `WIDEST`."""
     starting, future, basis = _starting_words(model, order), (1 << len(order)) - 1, list[_Word]()
     steps, columns = [], list[int]()
     for leaf in order:
         future ^= 1 << leaf
         own, turns = starting.get(leaf, (None, 0))
         terms = [
-            (1 << bit + ENTRY_SHIFT) * (bit < WIDEST)
-            | LEAF_BIT * (word.leaves >> leaf & 1)
-            | SIGN_BIT * (word.pairs >> leaf & 1)
+            1 << bit + ENTRY_SHIFT | LEAF_BIT * (word.leaves >> leaf & 1) | SIGN_BIT * (word.pairs >> leaf & 1)
             for bit, word in enumerate(basis)
         ]
         words, terms = ([*basis, own], [*terms, LEAF_BIT]) if own else (basis, terms)
@@ -127,6 +118,8 @@ def lower_sweep(model: ShotModel, order: Sequence[int]) -> Sweep:
                 summed.append(same)
             rest, finished = ends.add(word.leaves & future, term)
             read += [] if rest else [finished]
+        if len(basis) > WIDEST:
+            return None
         at_one = next((term for term in read if term & LEAF_BIT), 0)
         if at_one:
             read.remove(at_one)
@@ -134,5 +127,9 @@ def lower_sweep(model: ShotModel, order: Sequence[int]) -> Sweep:
         kind = STAYS if not model.movable >> leaf & 1 else READS if at_one else MOVES_BLINDLY
         steps.append([kind, turns, len(read), at_one, len(kept), len(summed), *[*summed, 0, 0][:2], len(columns)])
         columns += [*_walk_steps(read), *_walk_steps(kept)]
-    reversals = differences([model.blockers[leaf] & model.movable for leaf in order])
-    return Sweep(np.array(steps, np.int64).reshape(-1, 9), np.array(columns, np.int64), renumbered(reversals, order))
+    return Sweep(np.array(steps, np.int64).reshape(-1, 9), np.array(columns, np.int64))
+
+
+def reversals_of(model: ShotModel, order: Sequence[int]) -> Differences:
+    """For each leaf in turn, those whose move reverses its angle."""
+    return renumbered(differences([model.blockers[leaf] & model.movable for leaf in order]), order)

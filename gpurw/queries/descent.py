@@ -2,6 +2,7 @@
 
 The outputs are leaves of the tree, which makes the state a tree tensor network. One pass upwards makes each node an
 isometry. The rest of the state can then be measured away in any basis, so a subtree is sampled from a pure state.
+A shot is slower than along a route, but planning is far quicker where reduction removes most rotations.
 """
 
 import math
@@ -23,7 +24,7 @@ from gpurw.running.engines import find
 Numbers = NDArray[np.complex128]
 Floats = NDArray[np.float64]
 
-_SECONDS_A_TERM, _SECONDS_A_NODE = 1.5e-9, 1e-7
+_SECONDS_A_TERM, SECONDS_A_NODE = 1.5e-9, 1e-7
 """Measured on chains of width 1 to 6."""
 _WIDEST = 14
 _RANDOM_AT_ONCE = 1 << 20
@@ -43,21 +44,12 @@ class Descent:
     def __init__(self, circuit: Circuit, shots: int, options: Options) -> None:
         diagram, self._shots = to_diagram(circuit, merge=False), shots
         self._whole, self._outputs = _with_outputs_as_leaves(diagram), range(diagram.leaves, len(diagram.labels))
-        self._couplings, self._options = circuit.couplings(), Options(threads=options.threads, memory=options.memory)
-        self._search(0.0)
-
-    def _search(self, seconds: float) -> None:
-        options = replace(self._options, search_time=seconds)
-        self._cuts: Cuts = find(Problem(self._whole, self._couplings, ()), options).cuts
+        self._options = Options(threads=options.threads, memory=options.memory, search_time=0.0)
+        self._cuts: Cuts = find(Problem(self._whole, circuit.couplings(), ()), self._options).cuts
         bonds = [int(leaf in self._outputs) for leaf in range(len(self._cuts.tree) + 1)]
         for (left, right), rank in zip(self._cuts.tree.tolist(), self._cuts.node_ranks()[2].tolist(), strict=True):
             bonds.append(min(rank, bonds[left] + bonds[right]))
         self._bonds = np.array(bonds)
-
-    def search_further(self, rival: float) -> None:
-        """If a better tree could save time, given that another method takes `rival` seconds."""
-        if self._cuts.width <= 2 * _WIDEST and (seconds := min(self.seconds(), rival, 60.0) / 20) > 0.01:
-            self._search(seconds)
 
     def seconds(self) -> float:
         """Infinite if the tensors do not fit in memory."""
@@ -71,10 +63,10 @@ class Descent:
         once = np.exp2(below + left + right).sum() + np.exp2(below + bond + own).sum()
         return (once + 2 * self._shots * np.exp2(below + bond).sum()) * _SECONDS_A_TERM + self._shots * len(
             own
-        ) * _SECONDS_A_NODE
+        ) * SECONDS_A_NODE
 
     def draw(self, rng: np.random.Generator) -> tuple[NDArray[np.uint8], Floats]:
-        """The bits, and the logarithm of each row's probability."""
+        """The bits, and each row's probability."""
         cuts, sizes, leaves = self._cuts, 1 << self._bonds, len(self._cuts.tree) + 1
         weights = np.concatenate([self._whole.weights[:, 0], np.ones((leaves - self._whole.leaves, 2))])
         starts = np.cumsum([0, *(sizes[cuts.tree].prod(axis=1) * sizes[leaves:])])
@@ -86,7 +78,7 @@ class Descent:
             own = slice(first, first + step)
             uniform = rng.random((len(bits[own]), len(sizes)))
             _descend(cuts.tree, sizes, starts, tensors, self._outputs.start, uniform, bits[own], logarithms[own])
-        return bits, logarithms
+        return bits, np.exp(logarithms)
 
 
 @helper

@@ -1,31 +1,35 @@
 """Shots, detection events and counts, from one plan."""
 
-import contextlib
 import copy
 import math
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any, Literal, NamedTuple, Self, TypeAlias, Unpack
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpurw import _machine
-from gpurw.backends.cpu.shots import LANES
+from gpurw.backends.registry import CPU
+from gpurw.backends.shot_engine import ShotEngine
 from gpurw.diagram.circuit import Circuit, Parity
 from gpurw.errors import InputError, MemoryLimitError
-from gpurw.inputs.arguments.checks import require_choice, require_count
+from gpurw.inputs.arguments.checks import MOST_SHOTS, require_choice, require_count
 from gpurw.inputs.arguments.parameters import parameter_array
 from gpurw.inputs.arguments.types import AerNoiseModel, CircuitLike, FilePath, InitialState, Parameters, Seed
 from gpurw.inputs.load import load_circuit
 from gpurw.inputs.stim.shots import unpack
 from gpurw.planning.options import Options, PlanOptions, RunOptions
-from gpurw.planning.plot import plot_sweep
-from gpurw.planning.shots import SweepPlan
+from gpurw.planning.plot import plot_route
+from gpurw.planning.shots import KnownRoute, PlannedShots
+from gpurw.planning.site import Site
 from gpurw.queries.base import BasePlan
 from gpurw.queries.records import checked_detectors, checked_scales, most_noise_scale, relative_to_noiseless
-from gpurw.queries.sampling import MOST_SHOTS, key_of
+from gpurw.queries.sampling import key_of
 from gpurw.running.cluster import site_of
-from gpurw.running.shots import NO_OUTPUTS, CountFile, Tally, rounds_of_shots
+from gpurw.running.engines import require_backend
+from gpurw.running.shots import NO_OUTPUTS, CountFile, Tally, rounds_of_shots, shot_engine
+from gpurw.storage.contractions import read_tree
 from gpurw.storage.fields import integers, require
 from gpurw.storage.plan_file import SavedPlan, checked
 from gpurw.storage.sources import describe_source, read_parities, read_source
@@ -33,7 +37,7 @@ from gpurw.storage.sources import describe_source, read_parities, read_source
 Postselect: TypeAlias = Sequence[int] | Literal["all"] | None
 Bits = NDArray[Any]
 EXPECTED_SHOTS = 1_000_000
-_LONGEST_TRIAL = 2.0
+_TRIAL_SHOTS, _LONGEST_TRIAL = 8, 2.0
 """Seconds for a shot. Past that, light cones are the quicker way to the detectors' noiseless values."""
 
 
@@ -70,7 +74,8 @@ def plan_samples(
     measures = source.measured or source.inverted or source.detectors or source.observables
     record = source.record() if measures else [Parity((qubit,)) for qubit in range(source.qubits)]
     outputs = [*record, *source.detectors, *source.observables]
-    plan = SweepPlan(source, outputs, settings, evaluations)
+    require_backend(settings)
+    plan = PlannedShots(source, outputs, settings, site_of(settings), evaluations)
     if rows := _seemingly_ones(plan, range(len(record), len(outputs)), settings):
         settled = dict(zip(rows, relative_to_noiseless(source, [outputs[row] for row in rows], settings), strict=True))
         plan.invert([row for row in rows if settled[row] != outputs[row]])
@@ -79,13 +84,12 @@ def plan_samples(
     return made.fitted() if settings.memory else made
 
 
-def _seemingly_ones(plan: SweepPlan, rows: range, options: Options) -> list[int]:
+def _seemingly_ones(plan: PlannedShots, rows: range, options: Options) -> list[int]:
     """Those outputs that may be 1 for certain without faults. A few such shots rule out nearly all the others."""
-    if rows and plan.seconds < _LONGEST_TRIAL:
-        with contextlib.suppress(MemoryLimitError):
-            exact = Options(memory=options.memory, threads=1)
-            (trial,) = rounds_of_shots(plan, plan.work(0, noise_scale=0), (rows, NO_OUTPUTS), range(LANES), exact)
-            return [rows[index] for index in np.flatnonzero(unpack(trial.pieces[0].packed[0], len(rows)).all(axis=0))]
+    exact = Options(backend=CPU, memory=options.memory, threads=1)
+    if rows and (engine := plan.engine(exact, Site(), _TRIAL_SHOTS)).workers and engine.seconds < _LONGEST_TRIAL:
+        trial = engine.draw(plan.work(0, noise_scale=0), (rows, NO_OUTPUTS), 0, _TRIAL_SHOTS)
+        return [rows[index] for index in np.flatnonzero(unpack(trial.packed[0], len(rows)).all(axis=0))]
     return list(rows)
 
 
@@ -110,7 +114,7 @@ class SamplePlan(BasePlan):
     _KIND, _SIZES = "shots", ("qubits", "detectors", "observables")
 
     def __init__(
-        self, circuit: Circuit, outputs: list[Parity], quiet: list[int], plan: SweepPlan, options: Options
+        self, circuit: Circuit, outputs: list[Parity], quiet: list[int], plan: PlannedShots, options: Options
     ) -> None:
         """Internal. The `outputs` are the record, then the detectors, then the observables."""
         super().__init__([], circuit.qubits, circuit.parameters, options)
@@ -141,35 +145,41 @@ class SamplePlan(BasePlan):
 
     @property
     def width(self) -> int:
-        """The largest rank in the sweep: the largest table has 2^width entries."""
-        return self._plan.sweep.width
+        """The largest rank on the route: the largest table has 2^width entries."""
+        return self._plan.route.width
 
     @property
     def log2_multiplications(self) -> float:
-        """The terms of one shot's sweep."""
-        return math.log2(max(1, self._plan.sweep.terms().sum()))
+        """Those of one shot."""
+        return math.log2(max(1, self._plan.route.multiplications()))
 
     @property
     def log2_paper_flops(self) -> float:
-        """For a sweep, the same as `log2_multiplications`."""
+        """For shots, the same as `log2_multiplications`."""
         return self.log2_multiplications
 
     @property
     def peak_bytes(self) -> int:
         """The memory that one thread needs."""
-        return self._plan.thread_bytes(self._options)
+        return self._engine.worker_bytes
 
     @property
     def predicted_seconds(self) -> float:
         """For one shot on one core, by the cost model."""
-        return self._plan.seconds
+        return self._engine.seconds
+
+    @cached_property
+    def _engine(self) -> ShotEngine:
+        """That of the figures."""
+        return CPU.shot_engine(self._plan.load(self._options, EXPECTED_SHOTS))
 
     def _refitted(self, options: Options) -> Self:
-        self._plan.threads_that_fit(options, site_of(options))
-        return copy.copy(self)
+        fitted = copy.copy(self)
+        fitted._engine = shot_engine(self._plan, options, EXPECTED_SHOTS)
+        return fitted
 
     def _figure(self, path: FilePath | None) -> Any:
-        return plot_sweep(self._plan.sweep, path)
+        return plot_route(self._plan.route, path)
 
     def sample(
         self, shots: int, *, seed: Seed = None, parameters: Parameters = None, noise_scale: float = 1.0,
@@ -253,7 +263,8 @@ class SamplePlan(BasePlan):
         """
         wanted, settings = range(require_count("shots", shots, 0, MOST_SHOTS)), self._for_call(options, None)
         work = self._plan.work(key_of(seed), *self._question(parameters, noise_scale, postselect))
-        rounds = rounds_of_shots(self._plan, work, self._ranges(of), wanted, settings)
+        ranges = self._ranges(of)
+        rounds = rounds_of_shots(shot_engine(self._plan, settings, len(wanted)), work, ranges, wanted, settings)
         return (piece.packed for each in rounds for piece in each.pieces)
 
     def count(
@@ -280,7 +291,8 @@ class SamplePlan(BasePlan):
             file = CountFile(checkpoint, [describe_source(self._circuit), self._outputs, question, own_key])
             file.write(tally := file.read(shots) or tally)
         work = self._plan.work(tally.key, *question, self._observables)
-        for stop, pieces in rounds_of_shots(self._plan, work, (NO_OUTPUTS,) * 2, range(tally.shots, shots), settings):
+        engine = shot_engine(self._plan, settings, shots - tally.shots)
+        for stop, pieces in rounds_of_shots(engine, work, (NO_OUTPUTS,) * 2, range(tally.shots, shots), settings):
             accepted, errors = sum(piece.accepted for piece in pieces), sum(piece.errors for piece in pieces)
             tally = Tally(tally.key, stop, tally.accepted + accepted, tally.errors + errors)
             if file:
@@ -302,6 +314,7 @@ class SamplePlan(BasePlan):
 
     def _described(self) -> dict[str, Any]:
         own = {"outputs": self._outputs, "postselect": self._quiet, "order": self._plan.order}
+        own["tree"] = [] if self._plan.tree is None else self._plan.tree.tolist()
         return {"source": describe_source(self._circuit), **own}
 
     @classmethod
@@ -312,4 +325,6 @@ class SamplePlan(BasePlan):
             require(len(outputs) >= len(circuit.detectors) + len(circuit.observables), "outputs")
             quiet = integers(saved.body["postselect"], 0, len(circuit.detectors), "detectors").ravel().tolist()
             order = integers(saved.body["order"], 0, len(circuit.gates), "order").ravel().tolist()
-        return cls(circuit, outputs, quiet, SweepPlan(circuit, outputs, options, EXPECTED_SHOTS, order), options)
+            tree = read_tree(saved.body["tree"], len(order)) if saved.body["tree"] else None
+        plan = PlannedShots(circuit, outputs, options, Site(), EXPECTED_SHOTS, known=KnownRoute(order, tree))
+        return cls(circuit, outputs, quiet, plan, options)

@@ -1,18 +1,17 @@
-"""Exact shots: by a sweep, from the state vector or the distribution of a few outputs, down a tree, or gate by gate."""
+"""Exact shots: along a route, down a narrow state's tree, or from a whole distribution that fits in a table."""
 
 import logging
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, Unpack
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpurw import _machine
 from gpurw._machine import format_bytes
 from gpurw._progress import warn_if_long
-from gpurw.backends.cpu.shots import LANES
 from gpurw.diagram.circuit import Circuit, Parity, is_rotation, merge_rotations
 from gpurw.errors import MemoryLimitError
 from gpurw.inputs.arguments.checks import require_choice, require_count
@@ -21,9 +20,8 @@ from gpurw.inputs.arguments.types import AerNoiseModel, CircuitLike, InitialStat
 from gpurw.inputs.load import load_circuit
 from gpurw.inputs.stim.shots import unpack
 from gpurw.planning.options import Options, SearchOptions
-from gpurw.planning.shots import SweepPlan, planning_seconds
-from gpurw.queries.descent import Descent
-from gpurw.queries.gate_by_gate import Bits, Floats, GateByGate
+from gpurw.planning.shots import PlannedShots, planning_seconds
+from gpurw.queries.descent import SECONDS_A_NODE, Descent
 from gpurw.queries.marginals import outcome_problem
 from gpurw.queries.records import probabilities_of
 from gpurw.queries.state import state_contraction, state_seconds
@@ -31,16 +29,21 @@ from gpurw.running import results
 from gpurw.running.cluster import site_of
 from gpurw.running.engines import engine_for, find, require_backend
 from gpurw.running.evaluate import Rows, run
-from gpurw.running.shots import NO_OUTPUTS, rounds_of_shots
+from gpurw.running.shots import NO_OUTPUTS, rounds_of_shots, shot_engine
 
 _log = logging.getLogger(__name__)
-MOST_SHOTS = 10**15
-"""At a nanosecond each, they would take two weeks."""
 _MOST_OPEN_OUTPUTS = 16
 _WORTH_A_SECOND_PLAN = 0.3
 """Seconds. Trying the distribution takes about that long on a small circuit."""
+_SLOWER_IN_SLICES = 10
+"""A guess, for the choice alone: sliced reads share no tables."""
 _SECONDS_TO_TRY_A_DESCENT = 5e-5
 """For each gate: reducing the circuit, and measuring a sweep."""
+_PLANNING_MARGIN = 8
+"""With its search, and perhaps a tour, a route takes about so many times its first steps."""
+_ONE_BY_ONE = "a route"
+Bits = NDArray[np.uint8]
+Floats = NDArray[np.float64]
 Method = tuple[float, Callable[[np.random.Generator], tuple[Bits, Any]]]
 """Its predicted seconds, and what draws the shots, with their probabilities if those come free."""
 
@@ -85,7 +88,7 @@ def generator(seed: Any) -> np.random.Generator:
 
 
 def key_of(seed: Any) -> int:
-    """From which every random number of a sweep is derived."""
+    """From which every random number of a route's shots is derived."""
     return int(generator(seed).integers(-(1 << 63), 1 << 63))
 
 
@@ -95,8 +98,7 @@ def draw(
 ) -> tuple[Bits, Any]:  # fmt: skip
     """Samples of the outputs of a circuit without parameters, and if asked for, the probability of each."""
     shots = require_count("shots", shots, 0)
-    rotations = sum(map(is_rotation, circuit.gates))
-    needed = shots * (6 * circuit.wires + len(outputs) + 200 + 24 * rotations * bool(circuit.noise))
+    needed = shots * (6 * circuit.wires + len(outputs) + 200)
     if needed > 1 << 26 and needed > (free := _machine.free_memory()):
         raise MemoryLimitError(
             f"{shots:,} shots need {format_bytes(needed)} and this machine can spare {format_bytes(free)}"
@@ -106,7 +108,7 @@ def draw(
     methods = _methods(circuit, outputs, shots, options)
     name, (seconds, method) = min(methods.items(), key=lambda each: each[1][0])
     _log.info("shots by %s, of: %s", name, ", ".join(f"{way} {own[0]:.2g} s" for way, own in methods.items()))
-    if name != "a sweep":  # That one gives its own warning.
+    if name != _ONE_BY_ONE:  # That one gives its own warning.
         warn_if_long(seconds / shots, shots, "shot")
     bits, probabilities = method(rng)
     if probabilities is not None or not with_probabilities:
@@ -122,67 +124,53 @@ def _parities(wires: Bits, outputs: Sequence[Parity]) -> Bits:
     return bits
 
 
-def _least_gate_by_gate(rotations: int, shots: int) -> float:
-    """In seconds. It takes a plan for each rotation, and for each shot an amplitude of about half the circuit."""
-    return rotations * (3e-3 + 1e-4 * rotations + shots * 1e-7 * rotations)
-
-
 def _methods(circuit: Circuit, outputs: Sequence[Parity], shots: int, options: Options) -> dict[str, Method]:
     """The ways that are worth planning, with their predicted times. One is planned only if it may beat those before."""
-
-    def best() -> float:
-        return min(seconds for seconds, _ in methods.values())
-
-    def of_outputs(draw_wires: Callable[[Any], tuple[Bits, Floats]], rng: Any) -> tuple[Bits, Any]:
-        """`draw_wires` gives the qubits and the environment, and without faults their probabilities' logarithms."""
-        wires, logarithms = draw_wires(rng)
-        read = {wire for output in outputs for wire in output.wires}
-        is_whole = not circuit.not_unitary and len(read) == circuit.qubits
-        return _parities(wires, outputs), np.exp(logarithms) if is_whole else None
-
     pure = circuit
     if not circuit.noise:
         pure = merge_rotations(
             replace(circuit, qubits=circuit.qubits + circuit.environment, environment=0, not_unitary="")
         )
+
+    def of_outputs(draw_wires: Callable[[Any], tuple[Bits, Floats]], rng: Any) -> tuple[Bits, Any]:
+        """`draw_wires` gives the qubits and the environment, with their probabilities."""
+        wires, probabilities = draw_wires(rng)
+        read = {wire for output in outputs for wire in output.wires}
+        is_whole = not circuit.not_unitary and len(read) == circuit.qubits
+        return _parities(wires, outputs), probabilities if is_whole else None
+
     rotations = sum(map(is_rotation, pure.gates))
-    least, by_state = _least_gate_by_gate(rotations, shots), state_seconds(pure, rotations, options, 1)
-    methods: dict[str, Method] = {
-        "the state vector": (by_state, partial(of_outputs, partial(from_state, pure, shots, options=options)))
-    }
-    if options.strategy == "auto" and 4 * planning_seconds(pure, rotations) < min(by_state, max(least, 1.0)):
-        methods["a sweep"] = _by_a_sweep(pure, outputs, shots, options, min(by_state, least))
-    if (
-        circuit.not_unitary
-        and len(outputs) <= _MOST_OPEN_OUTPUTS
-        and min(best(), least) > _WORTH_A_SECOND_PLAN
-        and options.strategy != "rw-flow"
-    ):
-        methods["the whole distribution"] = _from_distribution(circuit, outputs, shots, options)
-    if not circuit.noise and min(best(), least) > _SECONDS_TO_TRY_A_DESCENT * (30 + len(pure.gates)):
+    best, planning = state_seconds(pure, rotations, options, 1), planning_seconds(pure, rotations)
+    by_state = partial(of_outputs, partial(from_state, pure, shots, options=options))
+    methods: dict[str, Method] = {"the state vector": (best, by_state)}
+    are_few = 2 * SECONDS_A_NODE * (rotations + pure.qubits) * shots < planning
+    if are_few and not circuit.noise and best > _SECONDS_TO_TRY_A_DESCENT * (30 + len(pure.gates)):
         require_backend(options)
         descent = Descent(pure, shots, options)
-        descent.search_further(min(best(), least))
         methods["a descent"] = descent.seconds(), partial(of_outputs, descent.draw)
-    if best() > least + _SECONDS_TO_TRY_A_DESCENT * (30 + len(pure.gates)):
-        sampler = GateByGate(pure, shots, options)
-        methods["gate by gate"] = least + sampler.seconds(), partial(of_outputs, sampler.draw)
+        best = min(best, methods["a descent"][0])
+    if _PLANNING_MARGIN * planning < best:
+        methods[_ONE_BY_ONE] = _one_by_one(pure, outputs, shots, options, best)
+        best = min(best, methods[_ONE_BY_ONE][0])
+    has_few_outputs = circuit.not_unitary and len(outputs) <= _MOST_OPEN_OUTPUTS
+    if has_few_outputs and best > _WORTH_A_SECOND_PLAN and options.strategy != "rw-flow":
+        methods["the whole distribution"] = _from_distribution(circuit, outputs, shots, options)
     return methods
 
 
-def _by_a_sweep(circuit: Circuit, outputs: Sequence[Parity], shots: int, options: Options, rival: float) -> Method:
+def _one_by_one(circuit: Circuit, outputs: Sequence[Parity], shots: int, options: Options, rival: float) -> Method:
     def method(rng: np.random.Generator) -> tuple[Bits, None]:
-        ranges = range(len(outputs)), NO_OUTPUTS
-        rounds = rounds_of_shots(plan, plan.work(key_of(rng)), ranges, range(shots), options)
+        engine, ranges = (
+            whole if whole.workers else shot_engine(plan, options, shots),
+            (range(len(outputs)), NO_OUTPUTS),
+        )
+        rounds = rounds_of_shots(engine, plan.work(key_of(rng)), ranges, range(shots), options)
         return unpack(np.concatenate([piece.packed[0] for each in rounds for piece in each.pieces]), len(outputs)), None
 
     require_backend(options)
-    plan = SweepPlan(circuit, outputs, options, shots, rival_seconds=rival)
-    try:
-        threads = plan.threads_that_fit(options, site_of(options))
-    except MemoryLimitError:
-        return math.inf, method
-    return plan.seconds * max(shots / threads, LANES), method
+    plan = PlannedShots(circuit, outputs, options, site_of(options), shots, rival_seconds=rival)
+    whole = plan.engine(options, site_of(options), shots)
+    return whole.total_seconds() * (1 if whole.workers else _SLOWER_IN_SLICES), method
 
 
 def _from_distribution(circuit: Circuit, outputs: Sequence[Parity], shots: int, options: Options) -> Method:
@@ -208,4 +196,4 @@ def from_state(circuit: Circuit, shots: int, rng: np.random.Generator, options: 
     state = run(engine_for(state_contraction(circuit, options, 1), 1, options), Rows())
     probabilities = results.probabilities(np, state)[0]
     bits, index = _drawn(probabilities, shots, rng)
-    return bits, np.log(probabilities[index])
+    return bits, probabilities[index]

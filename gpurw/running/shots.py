@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import os
 import re
 import zlib
@@ -11,19 +12,26 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from gpurw._files import write_atomically
+from gpurw._machine import format_bytes
 from gpurw._progress import Progress, warn_if_long
-from gpurw.backends.cpu.frames import BLOCK
-from gpurw.backends.cpu.shots import LANES, Drawn, ShotWork, draw_range
-from gpurw.errors import StorageError
+from gpurw.backends.shot_engine import BLOCK, Drawn, ShotEngine, ShotWork
+from gpurw.errors import MemoryLimitError, StorageError
 from gpurw.inputs.arguments.types import FilePath
+from gpurw.planning.contraction import MOST_SLICE_BITS
 from gpurw.planning.options import Options
-from gpurw.planning.shots import SweepPlan
+from gpurw.planning.shots import PlannedShots
 from gpurw.running.cluster import site_of
+from gpurw.running.engines import require_backend
+from gpurw.running.sliced_shots import SlicedReads
 
 NO_OUTPUTS = range(0)
-_PIECE_SECONDS, _PIECE_BYTES, _PIECES_A_ROUND = 0.02, 1 << 18, 16
-"""A round has so many pieces for each thread, and ends when its slowest does. On a cluster, pieces are longer."""
-_LONGER_ON_A_CLUSTER, _THREADS_OF_A_CLUSTER = 16, 16
+_PIECES_A_ROUND, _SECONDS_A_ROUND = 16, 4.0
+"""The most for each worker. A round ends when its slowest piece does, and only then shows progress."""
+_LONGER_ON_A_CLUSTER, _WORKERS_OF_A_CLUSTER = 16, 16
+_SECONDS_TO_SPLIT_A_BLOCK = 1e-5
+"""A piece makes the frames of whole blocks, so quicker shots than these are not worth dividing further."""
+_NARROWEST_TO_SLICE = 4
+"""Below this width it is not the tables that take the memory."""
 _MAGIC = "gpurw-count"
 _LINE = re.compile(
     rf"({_MAGIC} 1 ([0-9a-f]{{64}}) (-?\d{{1,19}}) (\d{{1,19}}) (\d{{1,19}}) (\d{{1,19}})) ([0-9a-f]{{8}})\n"
@@ -37,34 +45,47 @@ class Round(NamedTuple):
     pieces: list[Drawn]
 
 
-def _piece_size(seconds_a_shot: float, bytes_a_shot: int, share: int) -> int:
-    """Whole blocks of frames where that leaves work for every thread, and otherwise whole sets of lanes."""
-    size = min(
-        int(_PIECE_SECONDS / seconds_a_shot),
-        _PIECE_BYTES // max(1, bytes_a_shot),
-        max(share, 1 if seconds_a_shot > 1e-5 else BLOCK),
-    )
-    return size // BLOCK * BLOCK or max(1, size // LANES) * LANES
+def shot_engine(plan: PlannedShots, options: Options, shots: float) -> ShotEngine:
+    """One that fits in memory, or `MemoryLimitError`."""
+    require_backend(options)
+    engine = plan.engine(options, site_of(options), shots)
+    if engine.workers:
+        return engine
+    if plan.route.width < _NARROWEST_TO_SLICE or plan.route.width > math.log2(engine.load.limit + 1) + MOST_SLICE_BITS:
+        raise MemoryLimitError(
+            f"a shot has width {plan.route.width}, and needs {format_bytes(engine.worker_bytes)} of memory where it "
+            f"may have {format_bytes(int(engine.load.limit))}. Allow more memory, search longer, or use single "
+            "precision."
+        )
+    return SlicedReads(plan, options, shots)
+
+
+def _piece_size(engine: ShotEngine, seconds: float, bytes_a_shot: int, share: int) -> int:
+    """Whole blocks of frames where that leaves work for every worker, and otherwise whole batches."""
+    least = 1 if engine.seconds > _SECONDS_TO_SPLIT_A_BLOCK else BLOCK
+    size = min(int(seconds / engine.seconds), engine.piece_bytes // max(1, bytes_a_shot), max(share, least))
+    return size // BLOCK * BLOCK or max(1, size // engine.fewest_shots) * engine.fewest_shots
 
 
 def rounds_of_shots(
-    plan: SweepPlan, work: ShotWork, ranges: tuple[range, range], shots: range, options: Options
+    engine: ShotEngine, work: ShotWork, ranges: tuple[range, range], shots: range, options: Options
 ) -> Iterator[Round]:
-    """The outputs in two `ranges`, for a range of a seed's shots. A plan that does not fit is refused at once."""
-    site = site_of(options)
-    options = replace(options, threads=plan.threads_that_fit(options, site))
-    threads, longer = (_THREADS_OF_A_CLUSTER, _LONGER_ON_A_CLUSTER) if options.client else (options.thread_count, 1)
-    size = _piece_size(plan.seconds / longer, sum(map(len, ranges)) // 8, -(-len(shots) // threads))
-    warn_if_long(plan.seconds / options.thread_count, len(shots), "shot")
+    """The outputs in two `ranges`, for a range of a seed's shots."""
+    options = replace(options, threads=engine.workers, client=None if engine.spreads_itself else options.client)
+    workers, longer = (_WORKERS_OF_A_CLUSTER, _LONGER_ON_A_CLUSTER) if options.client else (engine.workers, 1)
+    size = _piece_size(engine, engine.piece_seconds * longer, sum(map(len, ranges)) // 8, -(-len(shots) // workers))
+    at_once = workers * max(1, min(_PIECES_A_ROUND, int(_SECONDS_A_ROUND * longer / (size * engine.seconds))))
+    warn_if_long(engine.seconds / engine.workers, len(shots), "shot")
 
     def rounds() -> Iterator[Round]:
-        starts = shots[::size]
+        starts, site = shots[::size], site_of(options)
         with Progress("sampling", options.progress) as progress:
-            for first in range(0, len(starts), _PIECES_A_ROUND * threads):
-                own = starts[first : first + _PIECES_A_ROUND * threads]
-                runs = [(work, options.precision, ranges, start, min(start + size, shots.stop)) for start in own]
-                is_alone = not options.client and 1 in (len(runs), threads)
-                pieces = [draw_range(*run) for run in runs] if is_alone else site.run_all(options, draw_range, runs)
+            for first in range(0, len(starts), at_once):
+                runs = [
+                    (work, ranges, start, min(start + size, shots.stop)) for start in starts[first : first + at_once]
+                ]
+                is_alone = not options.client and 1 in (len(runs), workers)
+                pieces = [engine.draw(*run) for run in runs] if is_alone else site.run_all(options, engine.draw, runs)
                 progress.move_to((runs[-1][-1] - shots.start) / len(shots))
                 yield Round(runs[-1][-1], pieces)
 

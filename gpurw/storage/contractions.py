@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpurw.decomposition.cuts import Cuts, cuts_of
-from gpurw.decomposition.tree import Skeleton
+from gpurw.decomposition.tree import Skeleton, Tree
 from gpurw.diagram.diagram import Diagram
 from gpurw.diagram.tape import Tape
 from gpurw.planning.contraction import MOST_SLICE_BITS, Contraction, Problem
@@ -136,7 +136,11 @@ def _read(stored: dict[str, Any], qubits: int, opened: int, parameters: int) -> 
         tape, transformed,
     )  # fmt: skip
     skeleton = Skeleton.of(diagram)
-    tree = integers(stored["tree"], 0, 2 * skeleton.leaves - 2, "tree")
-    require(tree.shape == (skeleton.leaves - 1, 2) and len(np.unique(tree)) == tree.size, "tree")
-    require((tree.max(axis=1) < skeleton.leaves + np.arange(len(tree))).all(), "tree")
-    return diagram, cuts_of(skeleton, tree)
+    return diagram, cuts_of(skeleton, read_tree(stored["tree"], skeleton.leaves))
+
+
+def read_tree(stored: Any, leaves: int) -> Tree:
+    tree = integers(stored, 0, 2 * leaves - 2, "tree")
+    require(tree.shape == (leaves - 1, 2) and len(np.unique(tree)) == tree.size, "tree")
+    require((tree.max(axis=1) < leaves + np.arange(len(tree))).all(), "tree")
+    return tree

@@ -50,7 +50,7 @@ def test_the_twirl_has_the_paulis_that_bell_pairs_show(gate, undoing):
 
 def tagged_memory():
     """One of its detectors is 1 without noise."""
-    text = memory(angle=0.04).replace("MR(0.01) 2 9", "MR(0.01) 2 !9", 1)
+    text = memory(angle=0.04).replace("MR 2 9", "MR 2 !9", 1)
     assert "!" in text
     return stim.Circuit(re.sub(r"(R_.)\((.*?)\)", r"I[\1(theta=\2*pi)]", text))
 
@@ -78,3 +78,16 @@ def test_sinter_collects_in_several_processes():
         num_workers=2, tasks=tasks, decoders=list(samplers), custom_decoders=samplers, max_shots=4000
     )
     assert len(found) == 2 and all(each.shots == 4000 and 0 < each.errors < 400 for each in found)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_tsims_own_tags_mean_its_gates(seed):
+    tsim, rng = pytest.importorskip("tsim"), np.random.default_rng(seed)
+    a, b, c, d, e, f, g = rng.uniform(-1, 1, 7).tolist()
+    gates = [
+        "T 0", "T_DAG 1", f"R_X({a}) 0", f"R_Y({b}) 1", f"R_Z({c}) 2", f"U3({d}, {e}, {f}) 1", "TPP X0*Y2",
+        "TPP_DAG Z1*X2", f"R_PAULI({g}) Y0*Z1", f"R_XX({a}) 1 2", "CCZ 0 1 2", "H 0 1 2", "CX 0 1", "CX 2 0",
+    ]  # fmt: skip
+    circuit = tsim.Circuit("\n".join(["SQRT_X 0 1 2", *rng.permutation(gates)]))
+    ours = gpurw.plan(gpurw.with_tsim_gates(circuit.stim_circuit)).amplitudes("***")
+    assert abs(np.vdot(ours, circuit.to_matrix()[:, 0])) == pytest.approx(1, abs=1e-5)

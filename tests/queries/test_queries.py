@@ -100,6 +100,7 @@ def test_samples_follow_the_distribution(route, seed):
     assert (gpurw.sample(circuit, 20000, seed=seed + 1) != bits).any()
 
 
+@pytest.mark.parametrize("route", ["state"], indirect=True)
 def test_the_same_test_fails_a_biased_sampler(route):
     class Biased(np.random.Generator):
         def random(self, size):

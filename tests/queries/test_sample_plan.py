@@ -9,12 +9,13 @@ import stim
 from scipy.stats import chi2
 
 import gpurw
+from gpurw.backends.shot_engine import ShotEngine
 from gpurw.decomposition import leaf_orders
 from gpurw.diagram.circuit import Parity
 from gpurw.diagram.shot_model import shot_model
 from gpurw.inputs.load import load_circuit
 from gpurw.planning import shots as planning
-from gpurw.program.sweep import WIDTH, lower_sweep
+from gpurw.program.sweep import WIDTH, lower_sweep, reversals_of
 from gpurw.running import shots as running
 from tests.densities import random_dynamic, record_probabilities
 from tests.inputs.stim.test_circuits import CASES, UNITARY
@@ -70,9 +71,9 @@ def test_random_circuits_with_noise_feedback_and_resets(seed):
 
 def test_the_test_fails_when_a_moves_sign_is_dropped(monkeypatch):
     def without_reversals(model, order):
-        return lower_sweep(model._replace(blockers=[0] * len(order)), order)
+        return reversals_of(model._replace(blockers=[0] * len(order)), order)
 
-    monkeypatch.setattr(planning, "lower_sweep", without_reversals)
+    monkeypatch.setattr(planning, "reversals_of", without_reversals)
     assert sum(p_value_of_stim(seed) < 1e-9 for seed in range(10)) >= 3
 
 
@@ -161,12 +162,8 @@ def test_a_cluster_gives_the_same_shots():
 
 @pytest.mark.parametrize("seed", [3, None])
 def test_an_interrupted_count_resumes(seed, tmp_path, monkeypatch):
-    plan, path, drawn, draw = (
-        gpurw.plan_samples(memory(), postselect=[0], threads=1),
-        tmp_path / "c",
-        [],
-        running.draw_range,
-    )
+    plan, path = gpurw.plan_samples(memory(), postselect=[0], threads=1), tmp_path / "c"
+    drawn, draw = [], ShotEngine.draw
 
     def draw_or_stop(*arguments):
         drawn.append(arguments)
@@ -175,7 +172,7 @@ def test_an_interrupted_count_resumes(seed, tmp_path, monkeypatch):
         return draw(*arguments)
 
     monkeypatch.setattr(running, "_piece_size", lambda *_: 512)
-    monkeypatch.setattr(running, "draw_range", draw_or_stop)
+    monkeypatch.setattr(ShotEngine, "draw", draw_or_stop)
     with pytest.raises(KeyboardInterrupt):
         plan.count(30_000, seed=seed, checkpoint=path)
     count = plan.count(30_000, seed=seed, checkpoint=path)
@@ -195,7 +192,7 @@ def test_figures_and_files(tmp_path, monkeypatch):
     assert json.loads(json.dumps(plan.to_dict()))["width"] == plan.width > 0 and "detectors        24" in repr(plan)
     assert plan.plot().axes[0].get_ylabel() == "rank of the cut"
     plan.save(tmp_path / "a.plan")
-    monkeypatch.delattr(planning, "searched_order")
+    monkeypatch.delattr(planning, "find_route")
     loaded = gpurw.load_plan(tmp_path / "a.plan")
     assert loaded.to_dict() == plan.to_dict() and np.array_equal(loaded.sample(999, seed=0), plan.sample(999, seed=0))
 

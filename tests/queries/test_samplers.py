@@ -10,13 +10,11 @@ from gpurw.inputs.load import load_circuit
 from gpurw.planning.options import Options
 from gpurw.queries import sampling
 from gpurw.queries.descent import Descent
-from gpurw.queries.gate_by_gate import GateByGate
 from tests.support import assert_close, clifford_t, some_circuit, state
 
 SHOTS = 20_000
 METHODS = {
     "descent": lambda circuit, rng: Descent(circuit, SHOTS, Options()).draw(rng),
-    "gate by gate": lambda circuit, rng: GateByGate(circuit, SHOTS, Options()).draw(rng),
     "state": lambda circuit, rng: sampling.from_state(circuit, SHOTS, rng, Options()),
 }
 
@@ -36,9 +34,9 @@ def fits(bits, probabilities):
 def test_samples_follow_the_distribution(method, seed):
     circuit = some_circuit(seed, 1 + seed % 7 if seed != 3 else 6)
     probabilities = abs(state(circuit)) ** 2
-    bits, logarithms = METHODS[method](load_circuit(circuit), np.random.default_rng(seed))
+    bits, found = METHODS[method](load_circuit(circuit), np.random.default_rng(seed))
     assert fits(bits, probabilities)
-    assert_close(np.exp(logarithms), probabilities[bits @ (1 << np.arange(bits.shape[1]))[::-1]])
+    assert_close(found, probabilities[bits @ (1 << np.arange(bits.shape[1]))[::-1]])
 
 
 def test_the_test_fails_wrong_samplers():
@@ -59,11 +57,14 @@ def chain(qubits, layers):
     return circuit
 
 
-def test_a_long_chain_is_sampled_down_its_tree(monkeypatch):
-    monkeypatch.setattr(sampling, "GateByGate", None)
+def test_few_shots_of_a_long_chain_go_down_its_tree_and_many_along_a_route(monkeypatch):
+    monkeypatch.setattr(sampling, "PlannedShots", None)
     circuit = chain(120, 2)
-    bits, probabilities = gpurw.sample(circuit, 4000, seed=0, return_probabilities=True)
+    bits, probabilities = gpurw.sample(circuit, 200, seed=0, return_probabilities=True)
     assert np.allclose(probabilities[:20], gpurw.plan(circuit).probabilities(bits[:20]), rtol=1e-9, atol=0)
+    monkeypatch.undo()
+    monkeypatch.setattr(sampling, "Descent", None)
+    bits = gpurw.sample(circuit, 4000, seed=0)
     for qubits in ([0, 1, 2], [58, 59, 60, 61], [3, 117]):
         assert fits(bits[:, qubits], gpurw.marginals(circuit, qubits))
 

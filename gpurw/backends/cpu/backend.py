@@ -5,23 +5,15 @@ from functools import cached_property
 from gpurw.backends.cpu import lane_runner, runner, sharing_runner, speed
 from gpurw.backends.cpu.fusing import fused
 from gpurw.backends.cpu.runner import NumpyRunner
+from gpurw.backends.cpu.shots import host_shot_engine
 from gpurw.backends.engine import DTYPES, KEPT_SHARE, Engine, Runner, Setup, Workload
 from gpurw.backends.interface import Backend
 from gpurw.backends.own_kernels import ArenaEngine, LaneRange, WeighingEngine, if_it_has_room
+from gpurw.backends.shot_engine import ShotEngine, ShotLoad
 from gpurw.decomposition.cost import Costs
 from gpurw.program.layout import Layout
 from gpurw.program.sections import Section, sections_of
 from gpurw.program.steps import Program
-
-_COSTS = {  # Fitted on two Zen 3 cores.
-    "double": Costs(term=1.2, entry=1.2, frame=4.2, multiplication=0.125, step=60.0, launch=3e4, fresh=8.0),
-    "single": Costs(term=1.1, entry=0.7, frame=3.0, multiplication=0.062, step=60.0, launch=3e4, fresh=4.0),
-}
-_LANE_COSTS = {  # The same, on tables of 2^8 to 2^15 entries.
-    "double": Costs(term=0.16, entry=0.2, frame=0.65, multiplication=0.12, step=2.0, launch=2.0, fresh=0.0),
-    "single": Costs(term=0.08, entry=0.1, frame=0.33, multiplication=0.06, step=1.0, launch=1.0, fresh=0.0),
-}
-
 
 LANES = LaneRange(fewest_members=16, widest=17, widest_positive=1 << 30)
 """A line is 64 bytes, so at width 17 the tables of two threads fill a last-level cache."""
@@ -40,7 +32,7 @@ class _LaneKernels:
     name = "numpy"
 
     def costs(self, precision: str) -> Costs:
-        return _LANE_COSTS[precision]
+        return speed.LANE_COSTS[precision]
 
     def start(self, program: Program, layout: Layout, setup: Setup) -> Runner:
         return lane_runner.LaneRunner(program, layout, setup)
@@ -81,7 +73,7 @@ class CpuBackend(Backend):
     lanes = _LaneKernels()
 
     def costs(self, precision: str) -> Costs:
-        return _COSTS[precision]
+        return speed.COSTS[precision]
 
     def start(self, program: Program, layout: Layout, setup: Setup) -> Runner:
         return NumpyRunner(program, layout, setup)
@@ -94,6 +86,9 @@ class CpuBackend(Backend):
             if KEPT_SHARE * sharing.peak_bytes() <= work.limit:
                 return sharing
         return if_it_has_room(_Lanes(self.lanes, work), tables)
+
+    def shot_engine(self, load: ShotLoad) -> ShotEngine:
+        return host_shot_engine(load)
 
     def batch_costs(self, precision: str, evaluations: float, *, is_positive: bool) -> Costs | None:
         return LANES.costs(self.lanes.costs(precision), evaluations, is_positive=is_positive)

@@ -6,16 +6,11 @@ Every random number is a hash of the seed and of what it is for, so a shot does 
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
+from gpurw.backends.shot_engine import BLOCK, WORDS, Bytes
 from gpurw.gf2.words import MIXER, helper, inlined
 from gpurw.program.frame_tape import ADD, INVERT, RANDOMISE, FaultTable
 from gpurw.program.sweep import Words
-
-WORDS = 8
-BLOCK = 64 * WORDS
-"""A row is then a cache line."""
-Bytes = NDArray[np.uint8]
 
 
 @inlined

@@ -23,8 +23,14 @@ from gpurw.program.layout import Layout
 from gpurw.program.steps import Product, Program
 
 SIZES = Sizes()
-_CACHED_ENTRIES = 1 << 18
+CACHED_ENTRIES = 1 << 18
 """A Program that needs no more than this runs whole on each thread, for a few batch members at a time."""
+
+
+def prepared(program: Program, layout: Layout, setup: Setup) -> tuple[Layout, Encoded]:
+    """For a `CpuArena`, with large steps fused."""
+    steps, layout = fused(program, layout, setup.dtype.itemsize, SIZES)
+    return layout.aligned(), encode(steps, setup.dtype.itemsize, Dialect(SIZES.tiles[0], SIZES.runs))
 
 
 class NumpyRunner:
@@ -32,20 +38,19 @@ class NumpyRunner:
 
     def __init__(self, program: Program, layout: Layout, setup: Setup) -> None:
         dtype, batch, threads = setup.dtype, setup.batch, setup.threads
-        steps, layout = fused(program, layout, dtype.itemsize, SIZES)
-        layout, encoded = layout.aligned(), encode(steps, dtype.itemsize, Dialect(SIZES.tiles[0], SIZES.runs))
+        layout, encoded = prepared(program, layout, setup)
         self._team = Team(threads)
         self._uses_blas = any(isinstance(step, Product) for step in program.steps)
-        if batch >= threads and layout.entries(1) <= _CACHED_ENTRIES:
-            share = max(1, min(batch // threads, _CACHED_ENTRIES // max(1, layout.varying_entries)))
-            self._arenas = [_CpuArena(program, layout, encoded, dtype, share, Team(1)) for _ in range(threads)]
+        if batch >= threads and layout.entries(1) <= CACHED_ENTRIES:
+            share = max(1, min(batch // threads, CACHED_ENTRIES // max(1, layout.varying_entries)))
+            self._arenas = [CpuArena(program, layout, encoded, dtype, share, Team(1)) for _ in range(threads)]
         else:
-            self._arenas = [_CpuArena(program, layout, encoded, dtype, batch, self._team)]
+            self._arenas = [CpuArena(program, layout, encoded, dtype, batch, self._team)]
 
     def run(self, weights: NDArray[np.complex128], tick: Callable[[float], None], seeds: Any = None) -> tuple[Any, Any]:
         """As `Arena.run`."""
         members, first, program = len(weights), self._arenas[0], self._arenas[0].program
-        with _single_threaded_blas() if self._uses_blas else nullcontext():
+        with single_threaded_blas() if self._uses_blas else nullcontext():
             if members <= first.batch:
                 return first.run(weights, tick, seeds)
             results = (len(program.results),) if program.results else ()
@@ -63,7 +68,7 @@ class NumpyRunner:
         return tables, exponents
 
 
-class _CpuArena(Arena):
+class CpuArena(Arena):
     def __init__(self, program: Program, layout: Layout, encoded: Encoded, dtype: Any, batch: int, team: Team) -> None:
         super().__init__(np, program, layout, encoded, dtype, batch, spare_rows=team.threads)
         self._team = team
@@ -155,7 +160,7 @@ if hasattr(os, "register_at_fork"):
 
 
 @contextmanager
-def _single_threaded_blas() -> Iterator[None]:
+def single_threaded_blas() -> Iterator[None]:
     """The setting is the process's, so of runs that overlap, the last to end restores what the first found."""
     with _blas_lock:
         _blas_limits.append(_blas_limits[0] if _blas_limits else _blas().limit(limits=1))

@@ -1,6 +1,6 @@
-"""How fast this machine is beside the one that the cost constants describe.
+"""The CPU's cost constants, and how fast this machine is beside the one that they describe.
 
-Only reported times use this. Plans and tasks never do, so that they are the same on every machine.
+Only reported times use the second. Plans and tasks never do, so that they are the same on every machine.
 """
 
 from functools import cache
@@ -13,6 +13,14 @@ from gpurw.backends.engine import Setup
 from gpurw.decomposition.cost import Costs
 from gpurw.program.layout import lay_out
 
+COSTS = {  # Fitted on two Zen 3 cores.
+    "double": Costs(term=1.2, entry=1.2, frame=4.2, multiplication=0.125, step=60.0, launch=3e4, fresh=8.0),
+    "single": Costs(term=1.1, entry=0.7, frame=3.0, multiplication=0.062, step=60.0, launch=3e4, fresh=4.0),
+}
+LANE_COSTS = {  # The same, on tables of 2^8 to 2^15 entries.
+    "double": Costs(term=0.16, entry=0.2, frame=0.65, multiplication=0.12, step=2.0, launch=2.0, fresh=0.0),
+    "single": Costs(term=0.08, entry=0.1, frame=0.33, multiplication=0.06, step=1.0, launch=1.0, fresh=0.0),
+}
 _WORTH_MEASURING = 0.03
 _LEAST_BITS, _MOST_BITS, _SUMMED_BITS = 17, 21, 5
 

@@ -11,16 +11,19 @@ from numpy.typing import NDArray
 from gpurw.backends.cuda import lane_runner
 from gpurw.backends.cuda.devices import free_memory, require_cupy
 from gpurw.backends.cuda.runner import CupyRunner, DeviceArena
+from gpurw.backends.cuda.shots import SweepOnDevice, TourOnDevice
 from gpurw.backends.cuda.source import check_libraries, reported
 from gpurw.backends.cuda.speeds import Speeds, speeds_of
 from gpurw.backends.engine import Engine, Runner, Setup, Workload
 from gpurw.backends.interface import Backend, Candidate, Device, Machines
 from gpurw.backends.own_kernels import LaneRange, WeighingEngine, if_it_has_room
 from gpurw.backends.probes import best_time
+from gpurw.backends.shot_engine import ShotEngine, ShotLoad
 from gpurw.decomposition.cost import Costs, seconds
 from gpurw.errors import BackendError, MemoryLimitError
 from gpurw.program.layout import Layout
 from gpurw.program.steps import Program
+from gpurw.program.sweep import Sweep
 
 H100 = Speeds(3.35e12, 33.4e12, 33.4e12, 16.7e12, 33.4e12)
 """They stand until a device is known."""
@@ -88,6 +91,9 @@ class CudaBackend(Backend):
     def engine_for(self, work: Workload) -> Engine:
         tables = _Tables(self, work)
         return if_it_has_room(_Lanes(self.lanes, work), tables) if LANES.suits(tables) else tables
+
+    def shot_engine(self, load: ShotLoad) -> ShotEngine:
+        return (SweepOnDevice if isinstance(load.route, Sweep) else TourOnDevice)(load, self.speeds)
 
     def batch_costs(self, precision: str, evaluations: float, *, is_positive: bool) -> Costs | None:
         return LANES.costs(self.lanes.costs(precision), evaluations, is_positive=is_positive)

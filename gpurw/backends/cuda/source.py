@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from gpurw.backends import lane_encoding
-from gpurw.backends.cuda import walks
+from gpurw.backends.cuda import shot_encoding, walks
 from gpurw.backends.cuda.devices import first_line
 from gpurw.backends.encoding import SCALE_BIAS, Dialect, TableRow
 from gpurw.errors import BackendError, GpurwError, MemoryLimitError
+from gpurw.gf2.words import MIXER
 from gpurw.program.recipe import SWAPS
 
-KERNELS = "direct_merges", "tile_pass", "add_scales", "make_weights", "side_by_side"
+SHOT_KERNELS = "make_frames", "sweep_shots", "draw_leaf", "finish_frames", "pack_shots"
+KERNELS = "direct_merges", "tile_pass", "add_scales", "make_weights", "side_by_side", *SHOT_KERNELS
 TILE_BYTES = 1 << 16
 """All the shared memory that a block may have on sm_75, the oldest architecture supported."""
 DIALECT = Dialect(TILE_BYTES, (32, 128), walks.merge_words, walks.pass_words)
@@ -27,17 +29,18 @@ MOST_NARROW_BITS = 32
 
 def kernel_source() -> str:
     """The records and constants of the encodings, then the files."""
-    records = (*walks.ALIGNED_RECORDS, walks.Round, TableRow, *lane_encoding.RECORDS)
+    records = (*walks.ALIGNED_RECORDS, walks.Round, TableRow, *lane_encoding.RECORDS, shot_encoding.ShotRecord)
     constants = {name: getattr(lane_encoding, name) for name in ("LINE", "SINGLES", "BLOCKS", "SQUARES", "FRAME")}
     constants |= {"SCALE_BIAS": SCALE_BIAS, "SWAPS": SWAPS, "AT_ONCE": walks.AT_ONCE}
     constants |= {"MERGE_THREADS": THREADS, "PASS_THREADS": THREADS, "MEMBER_THREADS": MEMBER_THREADS}
-    lines = ["typedef long long Word;", *(f"constexpr int {name} = {value};" for name, value in constants.items())]
+    lines = ["typedef long long Word;", f"constexpr Word MIXER = {MIXER};"]
+    lines += [f"constexpr int {name} = {value};" for name, value in (constants | shot_encoding.CONSTANTS).items()]
     for record in records:
         alignment = 16 if record in walks.ALIGNED_RECORDS else 8
         lines.append(f"struct alignas({alignment}) {record.__name__} {{ Word {', '.join(record._fields)}; }};")
     folder = resources.files("gpurw.backends.cuda")
     return "\n".join(
-        lines + [(folder / f"{name}.cu").read_text() for name in ("numbers", "tables", "weights", "lanes")]
+        lines + [(folder / f"{name}.cu").read_text() for name in ("numbers", "tables", "weights", "lanes", "shots")]
     )
 
 

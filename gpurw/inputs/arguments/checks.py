@@ -5,6 +5,9 @@ from typing import Any
 
 from gpurw.errors import InputError
 
+MOST_SHOTS = 10**15
+"""At a nanosecond each, they would take two weeks."""
+
 
 def require_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
     if not isinstance(value, str) or value not in choices:

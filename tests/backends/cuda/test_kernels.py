@@ -9,10 +9,12 @@ import pytest
 
 import gpurw
 from gpurw.backends import probes
+from gpurw.backends.cuda import backend as cuda
 from gpurw.backends.cuda import source, walks
 from gpurw.backends.engine import Setup
 from gpurw.backends.registry import BACKENDS
 from gpurw.gf2.linear import unit_vectors
+from gpurw.planning import routes
 from gpurw.program.layout import lay_out
 from gpurw.program.passes import split_into_passes
 from tests.backends.cuda.on_host import stand_in
@@ -43,7 +45,7 @@ def run_in_lanes(members=200):
     rng = np.random.default_rng(0)
     plan = gpurw.plan(each_angle_once(rng, 5, 12), backend="numpy", evaluations=10**6)
     bits, angles = rng.integers(0, 2, (members, 5)), rng.normal(size=(members, 12))
-    with mock.patch.object(BACKENDS["cupy"].lanes, "fewest_members", members):
+    with mock.patch.object(cuda, "LANES", cuda.LANES._replace(fewest_members=members)):
         values = plan.amplitudes(bits, parameters=angles, backend="cupy")
     assert_close(values, plan.amplitudes(bits, parameters=angles))
 
@@ -52,6 +54,9 @@ def run_every_kernel():
     assert_runs("cupy", every_path(), members=1)
     run_in_lanes()
     assert_close(gpurw.amplitude(BELL, backend="cupy"), gpurw.amplitude(BELL, backend="numpy"))
+    gpurw.plan_samples(BELL).sample(9, backend="cupy")
+    with mock.patch.object(routes, "lower_sweep", lambda *_: None):
+        gpurw.plan_samples("H 0\nT 0\nH 0\nT 0\nH 0\nM 0").sample(9, backend="cupy")
 
 
 def edited(right, wrong, **settings):

@@ -39,7 +39,7 @@ def test_gradients_match_the_parameter_shift_rule(seed):
         rng.integers(4, size=count) * np.pi / 2,
     ):
         expected = parameter_shift(lambda values: plan.probabilities(bits, parameters=values, backend="numpy"), theta)
-        assert_close(gradient(theta), expected, 1e-8)
+        assert_close(gradient(theta), expected, 1e-8, scale=2.0**-qubits)  # At Clifford angles all may be 0.
 
 
 def test_shared_parameters_expressions_controls_and_the_global_phase():

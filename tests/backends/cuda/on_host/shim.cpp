@@ -19,7 +19,7 @@
 #include <utility>
 #include <vector>
 
-using std::fabs, std::fma, std::fmax, std::ilogb, std::ldexp, std::max, std::min;
+using std::fabs, std::fma, std::fmax, std::ilogb, std::ldexp, std::log, std::max, std::min;
 
 #define __global__
 #define __device__
@@ -105,6 +105,14 @@ static int __shfl_xor_sync(unsigned, int value, int distance) {
     block->warp_barriers[threadIdx.x / WARP].wait();
     return other;
 }
+
+template <typename Real>
+static Real rsqrt(Real value) { return 1 / std::sqrt(value); }
+
+static unsigned long long atomicAdd(unsigned long long* at, unsigned long long value) {
+    return __atomic_fetch_add(at, value, __ATOMIC_RELAXED);
+}
+static void atomicOr(unsigned long long* at, unsigned long long value) { __atomic_fetch_or(at, value, __ATOMIC_RELAXED); }
 
 static void atomicMax(int* at, int value) {
     int seen = __atomic_load_n(at, __ATOMIC_RELAXED);

@@ -87,6 +87,8 @@ void __tsan_init() {}
 void __tsan_func_entry(void*) {}
 void __tsan_func_exit() {}
 void __tsan_vptr_update(void*, void*) {}
+long __tsan_atomic64_fetch_add(long* at, long value, int) { return (*at += value) - value; }
+void __tsan_atomic64_fetch_or(long* at, long value, int) { *at |= value; }
 int __tsan_atomic32_load(int* at, int) { return *at; }
 int __tsan_atomic32_compare_exchange_weak(int* at, int*, int value, int, int) { return *at = value, 1; }
 }
