@@ -131,12 +131,10 @@ def side_by_side(dtype: Any) -> Counts:
 def sweep_shots(dtype: Any) -> Counts:
     """An entry is a term of a merge, with its store. `set_up` is the rest of a leaf, with each loop run once."""
     kernel = kernels(dtype)["sweep_shots"]
-    entries = max(
-        (loop for loop in kernel.with_all_inside() if loop.holds("STG") and len(loop.inner) == 1),
-        key=lambda loop: loop.inner[0].holds(*_PRODUCTS) / len(loop.own),
-    )
+    (terms,) = (loop for loop in kernel.innermost() if loop.holds(*_PRODUCTS) and loop.holds("LDG") == 1)
+    entries = kernel.around(terms)
     leaves = kernel.around(entries)
-    a_term = len(entries.own) + len(entries.inner[0].own)
+    a_term = len(entries.own) + len(terms.own)
     return Counts(a_term, sum(len(loop.own) for loop in leaves.with_all_inside()) - a_term)
 
 

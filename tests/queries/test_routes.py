@@ -2,6 +2,7 @@
 
 import json
 import logging
+import shutil
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from gpurw.planning import shots as planning
 from gpurw.program.steps import Product
 from tests.backends.test_fusing import SMALL
 from tests.densities import random_dynamic, record_probabilities
+from tests.queries.test_every_plan import STORED
 from tests.queries.test_sample_plan import SHOTS, memory, p_value, p_value_of_stim
 from tests.support import clifford_t, dense_graph_state, state
 
@@ -107,3 +109,19 @@ def test_a_tour_is_taken_where_it_is_quicker_and_is_kept_in_a_file(tmp_path, mon
     loaded = gpurw.load_plan(tmp_path / "a.plan")
     assert json.dumps(loaded.to_dict()) == json.dumps(plan.to_dict()) and loaded.plot().axes
     assert np.array_equal(loaded.sample(99, seed=0), plan.sample(99, seed=0))
+
+
+@pytest.mark.parametrize("route", ["sweep", "tour"])
+def test_plans_and_counts_of_format_3_still_open(route, tmp_path, monkeypatch):
+    """Never regenerate these files: they stand for what users have stored."""
+    monkeypatch.delattr(planning, "find_route")
+    plan, path = (
+        gpurw.load_plan(STORED / f"format-3-{route}.plan"),
+        shutil.copy(STORED / "format-3-count.checkpoint", tmp_path),
+    )
+    assert (plan._plan.tree is not None) == (route == "tour")
+    accepted, rate = (
+        plan.count(SHOTS, seed=1, checkpoint=path).accepted,
+        gpurw.logical_error(memory(rounds=2), postselect=[0]).acceptance,
+    )
+    assert abs(accepted - SHOTS * rate) < 4 * np.sqrt(SHOTS * rate * (1 - rate))
