@@ -23,7 +23,7 @@ Operation = tuple[int, int, int]
 class FrameTape(NamedTuple):
     """The rows are the outputs, whether each member's angle is reversed, whether each leaf moves, and working rows."""
 
-    before: Words  # the operations before the sweep
+    before: Words  # the operations before the moves
     after: Words  # those that add the moves to the outputs
     targets: Words  # for each fault in turn, the X rows and then the Z rows of its wires
     first_member: int
@@ -48,7 +48,7 @@ class FaultTable(NamedTuple):
 def frame_tape(
     circuit: Circuit, outputs: Sequence[Parity], model: ShotModel, order: Sequence[int]
 ) -> tuple[FrameTape, list[tuple[Fault, int]]]:
-    """Also the kinds of fault, each with its number of wires. The members are numbered in the sweep's order."""
+    """Also the kinds of fault, each with its number of wires. The members are numbered in the route's order."""
     members = [member for leaf in order for member in model.members[leaf]]
     row_of = {member.gate: len(outputs) + number for number, member in enumerate(members)}
     first_move = len(outputs) + len(members)
