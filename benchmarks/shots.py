@@ -3,7 +3,6 @@
 import functools
 import json
 import math
-import os
 import re
 import subprocess
 import sys
@@ -31,6 +30,10 @@ _UNITARY = {
     "pauli_n50_t80": "pauli_50_80",
 }
 _ISING = Path(__file__).parents[1] / "examples" / "ising.qasm"
+_WITH_PEAK_MEMORY = """import sys, gpurw.cli.main
+status = gpurw.cli.main.main(sys.argv[1:])
+print(open("/proc/self/status").read(), file=sys.stderr)
+sys.exit(status)"""
 _SECONDS = 0.3
 
 
@@ -138,9 +141,10 @@ def _stim_rows(run: Run) -> Iterator[dict[str, Any]]:
 def _wide_rows(run: Run) -> Iterator[dict[str, Any]]:
     for name, text in _circuits(run, _WIDE):
         plan, planning = timed(functools.partial(gpurw.plan_samples, text))
+        planning += timed(functools.partial(plan.count, 16))[1]  # The first shots wait for the lowering.
         yield {
             "circuit": name, "width": plan.width, "log2 terms": plan.log2_multiplications, "planning s": planning,
-            "shots a second": 1 / a_shot(plan.count, 1, 16),
+            "shots a second": 1 / a_shot(plan.count, 6, 16),
         }  # fmt: skip
 
 
@@ -190,25 +194,26 @@ def _descent_rows(run: Run) -> Iterator[dict[str, Any]]:
         yield {"circuit": name, "shots": shots, "s by a descent": down, "s along a route": along}
 
 
-def _memory_rows(run: Run) -> Iterator[dict[str, Any]]:
+def _memory_rows() -> Iterator[dict[str, Any]]:
     for command in ("detect", "sample"):
         peaks = []
         for shots in (2_000_000, 20_000_000):
-            arguments = sys.executable, "-m", "gpurw", command, "-", "--shots", str(shots)
-            process = subprocess.Popen(
-                arguments, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, text=True
+            arguments = sys.executable, "-c", _WITH_PEAK_MEMORY, command, "-", "--shots", str(shots)
+            done = subprocess.run(
+                arguments,
+                input=coherent(3, 3),
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.PIPE,
+                text=True,
+                check=True,
             )
-            process.stdin.write(coherent(3, 3))
-            process.stdin.close()
-            _, status, usage = os.wait4(process.pid, 0)
-            run.agrees(f"the exit status of {command}", status, 0, 0)
-            peaks.append(usage.ru_maxrss / 1e3)
+            peaks.append(int(re.findall(r"VmHWM:\s*(\d+)", done.stderr)[0]) / 1e3)
         yield {"command": command, "MB for 2 million shots": peaks[0], "for 20 million": peaks[1]}
 
 
 def benchmark(run: Run) -> None:
     for size in (3,) if run.quick else (3, 5):  # Compile the kernels of a sweep, and of a tour.
-        gpurw.plan_samples(coherent(size, size), search_work=0.5).count(10_000)
+        gpurw.plan_samples(coherent(size, size), search_work=2).count(10_000)
     rows = run.table("Beside Clifft", _clifft_rows(run))
     for column in ("over Clifft", "postselected, over Clifft"):
         if mean := geometric_mean([row[column] for row in rows if row[column] and row["circuit"] != "coherent_d7_r3"]):
@@ -217,7 +222,7 @@ def benchmark(run: Run) -> None:
     run.table("Unitary circuits", _unitary_rows(run))
     run.table("Beside the descent", _descent_rows(run))
     if not run.quick:
-        run.table("The command's memory", _memory_rows(run))
+        run.table("The command's memory", _memory_rows())
         run.table("A distance-3 memory", _long_rows(run))
         run.table("Wide circuits, on all cores", _wide_rows(run))
         run.table("Beside Tsim", _tsim_rows(run))

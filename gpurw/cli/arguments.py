@@ -65,6 +65,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
 
     expect = command("expect", "compute the expectation value of an observable")
     expect.add_argument("observable", metavar="OBSERVABLE", help="a sum of Pauli strings, such as '0.5*Z0*Z3 - X1'")
+    expect.add_argument("--initial-operator", metavar="B", help="another such sum, for Tr(A C B C†) / 2^n")
 
     for added in (amplitude, expect):
         added.add_argument("--gradient", action="store_true", help="print the derivative by each parameter too")
@@ -168,7 +169,7 @@ def _add_decode(parser: argparse.ArgumentParser) -> None:
 def _add_common(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("circuit").add_argument
     add("--param", action="append", default=[], metavar="NAME=VALUE", help="the value of a free angle; may be repeated")
-    add("--initial-state", metavar="S", help="one of 0 1 + - r l T, for all qubits or for each, qubit 0 leftmost")
+    add("--initial-state", metavar="S", help="one of 0 1 + - r l T m, for all qubits or for each, qubit 0 leftmost")
     _add_options(parser)
 
 

@@ -24,6 +24,11 @@ from gpurw.inputs.load import load_circuit
 _SAVED_EVALUATIONS = 64
 
 
+def _require_hermitian(name: str, text: str, qubits: int) -> None:
+    if any(complex(coefficient).imag for coefficient in read_observable(text, qubits, name).values()):
+        raise InputError(f"the {name} is not Hermitian: a term multiplies different Paulis on one qubit")
+
+
 def run(arguments: argparse.Namespace) -> int:
     if arguments.command == "doctor":
         return doctor(arguments)
@@ -134,21 +139,28 @@ class _Commands(Run):
         return (if_saved if self.arguments.output else 1) if given is None else require_count("evaluations", given, 1)
 
     def expect(self) -> None:
-        circuit, observable = load_circuit(self.source), self.arguments.observable
-        if any(complex(coefficient).imag for coefficient in read_observable(observable, circuit.qubits).values()):
-            raise InputError("the observable is not Hermitian: a term multiplies different Paulis on one qubit")
+        circuit, observable, initial = (
+            load_circuit(self.source),
+            self.arguments.observable,
+            self.arguments.initial_operator,
+        )
+        if initial is not None and self.arguments.initial_state is not None:
+            raise InputError("give --initial-state or --initial-operator, and not both")
+        _require_hermitian("observable", observable, circuit.qubits)
+        _require_hermitian("initial operator", "I" if initial is None else initial, circuit.qubits)
         self.connect()
+        options: Any = {**self.given, "initial_operator": initial}
         if self.arguments.gradient:
-            self._expectation_gradient(circuit, observable)
+            self._expectation_gradient(circuit, observable, options)
             return
-        value = float(gpurw.expectation(circuit, observable, parameters=self.parameters, **self.given)) + 0.0
+        value = float(gpurw.expectation(circuit, observable, parameters=self.parameters, **options)) + 0.0
         print(to_json({"expectation": value}) if self.arguments.json else f"{value:.15g}")
 
-    def _expectation_gradient(self, circuit: Any, observable: str) -> None:
+    def _expectation_gradient(self, circuit: Any, observable: str, options: Any) -> None:
         if not circuit.parameters:
             raise InputError("--gradient needs a circuit with free angles, and this one has none")
         parameter_array(np, circuit.parameters, self.parameters)  # A missing value is reported before the planning.
-        made = gpurw.plan_expectation(circuit, observable, evaluations=3, **self.given)
+        made = gpurw.plan_expectation(circuit, observable, evaluations=3, **options)
         value, slopes = made.value_and_gradient(self.parameters)
         gradient = dict(zip(circuit.parameters, (slopes + 0.0).tolist(), strict=True))
         if self.arguments.json:

@@ -22,7 +22,7 @@ from gpurw.inputs.load import load_circuit
 from gpurw.inputs.stim.shot_writer import ShotWriter, names, require_whole_groups
 from gpurw.inputs.stim.shots import unpack
 
-_BITS_AT_ONCE, _WIDEST_STATE = 1 << 26, 30
+_BITS_AT_ONCE, _STRINGS_AT_ONCE, _WIDEST_STATE = 1 << 26, 1 << 14, 30
 
 
 def settle_files(arguments: argparse.Namespace) -> None:
@@ -95,14 +95,16 @@ def _strings(run: Run) -> Iterator[tuple[list[str], list[float]]]:
     run.connect()
     options: Any = {**run.given, "seed": np.random.default_rng(seed)}
     # Each batch may make the state vector anew, which then takes no longer than printing the batch.
-    size = max(_BITS_AT_ONCE // (circuit.qubits + 64), (1 << circuit.qubits >> 2) * (circuit.qubits <= _WIDEST_STATE))
+    has_a_state = circuit.qubits <= _WIDEST_STATE and not circuit.not_unitary
+    size = max(_BITS_AT_ONCE // (circuit.wires + 64), 1 << circuit.qubits >> 3 if has_a_state else 1)
     for first in range(0, max(1, shots), size):
         drawn = gpurw.sample(
             circuit, min(size, shots - first), of="record" if circuit.measured or circuit.inverted else "qubits",
             return_probabilities=arguments.probabilities, **options,
         )  # fmt: skip
         bits, probabilities = drawn if arguments.probabilities else (drawn, np.zeros(0))
-        yield to_strings(bits, arguments.bit_order), probabilities.tolist()
+        for own in (slice(start, start + _STRINGS_AT_ONCE) for start in range(0, len(bits), _STRINGS_AT_ONCE)):
+            yield to_strings(bits[own], arguments.bit_order), probabilities[own].tolist()
 
 
 def sample_as_rows(run: Run) -> None:

@@ -113,13 +113,17 @@ class Builder:
 
     def add_gadget(self, qubits: tuple[int, ...], angle: Angle) -> int:
         """A rotation as a held vertex, which is 1 where the rotation acts as its axis and 0 where it does nothing."""
-        graph, ends = self.graph, [self.end(wire) for wire in qubits]
+        return self.gadget_on([self.end(wire) for wire in qubits], angle, self.place_of(qubits[-1]))
+
+    def gadget_on(self, ends: Sequence[int], angle: Angle, place: int) -> int:
+        """The same about the parity of any held vertices."""
+        graph = self.graph
         if isinstance(angle, FreeAngle):
             weight = weights.free_rotation(len(self.angles))
             self.angles.append(angle)
         else:
             weight = weights.rotation(angle)
-        gadget = graph.add_vertex(self.place_of(qubits[-1]))
+        gadget = graph.add_vertex(place)
         graph.set_weight(gadget, weight.hadamard())
         graph.scalar.half_powers -= 2
         for end in ends:

@@ -1,6 +1,6 @@
-"""A circuit as a flat list of five kinds of gate, and Pauli faults.
+"""A circuit as a flat list of five kinds of gate, Pauli faults, and other channels.
 
-Measurements, resets, conditions and channels are all gates on further wires, the environment, which nobody reads or
+Measurements, resets and conditions are all gates on further wires, the environment, which nobody reads or
 which hold classical bits.
 """
 
@@ -11,12 +11,12 @@ from typing import Any, NamedTuple, TypeAlias
 from gpurw.diagram.angles import Angle, AngleSum, FreeAngle, quarter_turns, substitute, total
 from gpurw.gf2.pauli import Pauli, Tableau
 
-H, CZ, SWAP, S, RZ, FAULT = range(6)
+H, CZ, SWAP, S, RZ, FAULT, CHANNEL = range(7)
 
 Gate: TypeAlias = tuple[int, tuple[int, ...], Any]
 """(kind, qubits, argument). S is diag(1, i^argument); RZ is exp(-i argument/2 Z...Z) on one or more qubits.
 
-The argument of FAULT is a `Fault`.
+The argument of FAULT is a `Fault`, and that of CHANNEL a `transfers.Channel`.
 """
 
 _MOST_WIRES_TO_MERGE = 2048
@@ -76,6 +76,20 @@ class Circuit:
 
     def has_faults(self) -> bool:
         return any(gate[0] == FAULT for gate in self.gates)
+
+    def has_channels(self) -> bool:
+        return bool(self.not_unitary) and any(gate[0] == CHANNEL for gate in self.gates)
+
+    def is_pure(self) -> bool:
+        """Whether all its wires together end in a pure state."""
+        return not self.not_unitary or all(gate[0] < FAULT for gate in self.gates)
+
+    def with_more_environment(self, count: int) -> "Circuit":
+        """The new wires are those from the old `qubits + environment` on. The ancillas move up."""
+        first, gates = self.qubits + self.environment, self.gates
+        if self.wires > first:
+            gates = [(kind, tuple(wire + count * (wire >= first) for wire in on), own) for kind, on, own in gates]
+        return replace(self, wires=self.wires + count, environment=self.environment + count, gates=gates)
 
     def without_faults(self) -> "Circuit":
         return replace(self, gates=[gate for gate in self.gates if gate[0] != FAULT], noise=())

@@ -1,10 +1,25 @@
 """The part of a circuit that can affect a measurement, and the doubled circuit that gives its expectation."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from gpurw.diagram.angles import Angle
-from gpurw.diagram.circuit import CZ, RZ, Circuit, Gate, H, S, inverse, rotations_at_front, to_z_basis
+from gpurw.diagram.circuit import (
+    CHANNEL,
+    CZ,
+    FAULT,
+    RZ,
+    Circuit,
+    Gate,
+    H,
+    S,
+    inverse,
+    is_rotation,
+    rotations_at_front,
+    to_z_basis,
+)
+from gpurw.diagram.frames import Frames
 from gpurw.gf2.linear import Span, set_bits
 from gpurw.gf2.pauli import Pauli
 
@@ -77,6 +92,30 @@ class LightCones:
                 layers[depth].append((axis, gate[2]))
                 keep(axis)
         return _canonical(layers)
+
+
+def without_early_rotations(circuit: Circuit, pure: Iterable[int], start: Letters) -> list[Gate]:
+    """The light cone from the other end, where the `pure` wires start in 0, and the others as the operator `start`.
+
+    A rotation does nothing if it commutes with those, and with all that is kept before it.
+    """
+    frames, marks, kept = Frames(), itertools.count(1), []
+    for qubit, letter in start:
+        frames.x[qubit], frames.z[qubit] = int(letter != "Z"), int(letter != "X")
+    for wire in pure:
+        frames.z[wire] = 1 << next(marks)
+    for gate in circuit.gates:
+        if is_rotation(gate):
+            if not frames.anticommuting_with_z(gate[1]):
+                continue
+            frames.multiply_by_z(gate[1], 1 << next(marks))
+        elif gate[0] == CHANNEL:
+            for part, wire in itertools.product((frames.x, frames.z), gate[1]):
+                part[wire] |= 1 << next(marks)
+        elif gate[0] != FAULT:
+            frames.conjugate(gate)
+        kept.append(gate)
+    return kept
 
 
 def _canonical(layers: list[list[tuple[Pauli, Angle]]]) -> Cone:

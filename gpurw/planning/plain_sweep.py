@@ -37,7 +37,7 @@ class PlainSweep:
             not isinstance(source, Circuit)
             or source.not_unitary
             or source.wires > MOST_WIRES
-            or _ask_for_a_plan(options)
+            or ask_for_a_plan(options)
         ):
             return None
         rotations, size = sum(gate[0] == RZ for gate in source.gates), 16 << source.wires
@@ -55,6 +55,6 @@ class PlainSweep:
         return value if abs(value) > _LEAST_SHARE_OF_TYPICAL * 2 ** (-self._wires / 2) else None
 
 
-def _ask_for_a_plan(options: Options) -> bool:
+def ask_for_a_plan(options: Options) -> bool:
     named = options.search_time, options.device, options.client, options.checkpoint
     return options.strategy != "auto" or options.backend not in (AUTO, CPU) or any(each is not None for each in named)

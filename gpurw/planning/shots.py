@@ -17,6 +17,7 @@ from gpurw.decomposition.tours import tour_of
 from gpurw.decomposition.tree import Tree, linear_tree
 from gpurw.diagram.circuit import Circuit, Parity
 from gpurw.diagram.shot_model import ShotModel, shot_model
+from gpurw.inputs.common.channels import dilated
 from gpurw.planning.angle_table import AngleTable
 from gpurw.planning.options import Options
 from gpurw.planning.routes import find_route
@@ -52,6 +53,7 @@ class PlannedShots:
         self, circuit: Circuit, outputs: Sequence[Parity], options: Options, site: Site, shots: float, *,
         known: KnownRoute | None = None, rival_seconds: float = math.inf,
     ) -> None:  # fmt: skip
+        circuit = dilated(circuit)
         self.model = model = shot_model(circuit, outputs)
         if known and is_allowed(model, known.order):
             self.order, self.route = known.order, _along(model, *known)

@@ -214,7 +214,7 @@ def logical_error(
         circuit: Stim's, as an object, its text or its path.
         noise_scale: A number or an array, which multiplies every fault's probability.
         postselect: The numbers of the detectors that must not fire, which are all unless it is given.
-        initial_state: One of `0 1 + - r l T` for all qubits or for each. It is all zeros unless given.
+        initial_state: One of `0 1 + - r l T m` for all qubits or for each. It is all zeros unless given.
         checkpoint: A file in which finished work is recorded. The same call resumes from it.
         **options: How to search and to contract.
 

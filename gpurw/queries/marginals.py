@@ -16,6 +16,7 @@ from gpurw.inputs.load import load_circuit
 from gpurw.planning.contraction import Problem
 from gpurw.planning.options import Options, PlanOptions
 from gpurw.queries.building import amplitude_problem, mixed_problem
+from gpurw.queries.density import DensitySweeps
 from gpurw.queries.pauli_values import cone_seconds
 from gpurw.queries.state import state_seconds
 from gpurw.running import results
@@ -55,8 +56,14 @@ def marginals(
     require_room_for_a_result(len(chosen), settings)
     evaluations, can_sum = max(1, math.prod(angles.shape[:-1])), settings.tracer or not is_traced(angles)
     build = _from_state if can_sum and _state_is_cheaper(source, chosen, settings, evaluations) else marginal_problem
-    problem, quantity = build(source, chosen, settings, evaluations)
-    return not_negative(values(find(problem, settings), Rows(parameters=angles), settings, quantity))
+    sweeps = None if is_traced(angles) else DensitySweeps.of_outcomes(source, chosen, settings)
+    by_density = sweeps.seconds * evaluations if sweeps else math.inf
+    if not sweeps or by_density > sweeps.planning_seconds:
+        problem, quantity = build(source, chosen, settings, evaluations)
+        contraction = find(problem, settings, by_density)
+        if not sweeps or contraction.seconds(settings) * evaluations < by_density:
+            return not_negative(values(contraction, Rows(parameters=angles), settings, quantity))
+    return not_negative(sweeps(angles))
 
 
 def _state_is_cheaper(circuit: Circuit, chosen: list[int], options: Options, evaluations: float) -> bool:

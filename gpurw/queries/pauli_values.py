@@ -2,7 +2,8 @@
 
 import contextlib
 import logging
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -22,6 +23,7 @@ from gpurw.planning.contraction import Contraction
 from gpurw.planning.options import Options
 from gpurw.queries.base import Part
 from gpurw.queries.building import amplitude_problem, mixed_problem
+from gpurw.queries.density import DensitySweeps
 from gpurw.queries.state import StateTerms, state_seconds
 from gpurw.running import results
 from gpurw.running.engines import engine_for, find
@@ -58,12 +60,19 @@ class _Group(NamedTuple):
 class PauliValues:
     """The expectation of each of some Pauli strings, planned once."""
 
-    def __init__(self, circuit: Circuit, strings: Sequence[PauliString], options: Options, evaluations: float) -> None:
+    def __init__(
+        self,
+        circuit: Circuit,
+        strings: Sequence[PauliString],
+        options: Options,
+        evaluations: float,
+        rival_seconds: float = math.inf,
+    ) -> None:
         self._strings, self._parameters = strings, len(circuit.parameters)
         self._groups: list[_Group] = []
         self._state: StateTerms | None = None
-        if circuit.has_faults():
-            self._plan_with_faults(circuit, options, evaluations)
+        if not circuit.is_pure():
+            self._plan_with_noise(circuit, options, evaluations, rival_seconds / max(1, len(strings)))
             return
         cones = LightCones(circuit)
         by_state = state_seconds(circuit, cones.rotations, options, evaluations)
@@ -92,7 +101,7 @@ class PauliValues:
                 )
                 progress.advance(1 / len(shapes))
 
-    def _plan_with_faults(self, circuit: Circuit, options: Options, evaluations: float) -> None:
+    def _plan_with_noise(self, circuit: Circuit, options: Options, evaluations: float, rival: float) -> None:
         """Each string is measured, and its value is the difference of the two outcomes' probabilities."""
         free, couplings = [FreeAngle.of(index) for index in range(self._parameters)], circuit.couplings()
         for term, string in enumerate(self._strings):
@@ -100,7 +109,9 @@ class PauliValues:
             measured = Parity(tuple(qubit for qubit, _ in string))
             diagram = to_mixed_diagram(replace(circuit, gates=[*circuit.gates, *change]), [measured], {})
             problem = mixed_problem(with_signed_sum(diagram), couplings, circuit.parameters, options, evaluations)
-            self._groups.append(_Group(find(problem, options), [free], AngleTable(free, len(free)), [term], np.ones(1)))
+            self._groups.append(
+                _Group(find(problem, options, rival), [free], AngleTable(free, len(free)), [term], np.ones(1))
+            )
 
     def parts(self) -> list[Part]:
         if self._state:
@@ -159,6 +170,24 @@ class PauliValues:
             by_angle = (slopes[..., None, :, :] * weights[..., None]).reshape(*sums.shape, angles)
             gradients += group.angles.backwards(parameters[..., None, :], by_angle)
         return sums, gradients
+
+
+def quickest_values(
+    circuit: Circuit, strings: Sequence[PauliString], options: Options, evaluations: float
+) -> Callable[[Any, Options], Any]:
+    """As `PauliValues`, for values alone that are not traced. Those may come from the density matrix."""
+    sweeps = DensitySweeps.of_strings(circuit, strings, options)
+    seconds = sweeps.seconds * evaluations if sweeps else math.inf
+    if not sweeps or seconds > sweeps.planning_seconds:
+        planned = PauliValues(circuit, strings, options, evaluations, seconds)
+        by_plans = (
+            evaluations * sum(part.contraction.seconds(options) * part.count_of_runs for part in planned.parts())
+            if sweeps
+            else 0
+        )
+        if not sweeps or by_plans < seconds:
+            return planned
+    return lambda parameters, _: sweeps(parameters)
 
 
 def _is_eighth_turn(angle: Angle) -> bool:

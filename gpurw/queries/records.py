@@ -132,7 +132,8 @@ def probabilities_of(circuit: Circuit, outputs: Sequence[Parity], rows: Any, opt
     """For rows (count, outputs) of values, in a circuit without parameters."""
     if not len(rows):
         return np.zeros(0)
-    if (not scale or not circuit.noise) and (found := completion(circuit.without_faults(), outputs)):
+    is_pure = (not scale or not circuit.noise) and not circuit.has_channels()
+    if is_pure and (found := completion(circuit.without_faults(), outputs)):
         return _from_amplitudes(found, rows, options)
     fixed = dict(enumerate(rows[0].tolist())) if len(rows) == 1 else {}
     diagram = to_mixed_diagram(circuit, outputs, fixed, noise_scale=scale)

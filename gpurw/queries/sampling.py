@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from gpurw import _machine
 from gpurw._machine import format_bytes
 from gpurw._progress import warn_if_long
-from gpurw.diagram.circuit import Circuit, Parity, is_rotation, merge_rotations
+from gpurw.diagram.circuit import CHANNEL, Circuit, Parity, is_rotation, merge_rotations
 from gpurw.errors import MemoryLimitError
+from gpurw.gf2.linear import Span
 from gpurw.inputs.arguments.checks import require_choice, require_count
 from gpurw.inputs.arguments.parameters import bound
 from gpurw.inputs.arguments.types import AerNoiseModel, CircuitLike, InitialState, Parameters, Seed
@@ -21,6 +22,7 @@ from gpurw.inputs.load import load_circuit
 from gpurw.inputs.stim.shots import unpack
 from gpurw.planning.options import Options, SearchOptions
 from gpurw.planning.shots import PlannedShots, planning_seconds
+from gpurw.queries.density import DensitySweeps
 from gpurw.queries.descent import SECONDS_A_NODE, Descent
 from gpurw.queries.marginals import outcome_problem
 from gpurw.queries.records import probabilities_of
@@ -127,7 +129,7 @@ def _parities(wires: Bits, outputs: Sequence[Parity]) -> Bits:
 def _methods(circuit: Circuit, outputs: Sequence[Parity], shots: int, options: Options) -> dict[str, Method]:
     """The ways that are worth planning, with their predicted times. One is planned only if it may beat those before."""
     pure = circuit
-    if not circuit.noise:
+    if is_pure := circuit.is_pure():
         pure = merge_rotations(
             replace(circuit, qubits=circuit.qubits + circuit.environment, environment=0, not_unitary="")
         )
@@ -135,16 +137,19 @@ def _methods(circuit: Circuit, outputs: Sequence[Parity], shots: int, options: O
     def of_outputs(draw_wires: Callable[[Any], tuple[Bits, Floats]], rng: Any) -> tuple[Bits, Any]:
         """`draw_wires` gives the qubits and the environment, with their probabilities."""
         wires, probabilities = draw_wires(rng)
-        read = {wire for output in outputs for wire in output.wires}
         is_whole = not circuit.not_unitary and len(read) == circuit.qubits
         return _parities(wires, outputs), probabilities if is_whole else None
 
-    rotations = sum(map(is_rotation, pure.gates))
+    rotations = sum(is_rotation(gate) or (gate[0] == CHANNEL) * 2 for gate in pure.gates)
     best, planning = state_seconds(pure, rotations, options, 1), planning_seconds(pure, rotations)
     by_state = partial(of_outputs, partial(from_state, pure, shots, options=options))
     methods: dict[str, Method] = {"the state vector": (best, by_state)}
+    read = sorted({wire for output in outputs for wire in output.wires})
+    if best > planning and (sweeps := DensitySweeps.of_outcomes(circuit, read, options)):
+        methods["the density matrix"] = sweeps.seconds, partial(_from_density, sweeps, read, outputs, shots)
+        best = min(best, sweeps.seconds)
     are_few = 2 * SECONDS_A_NODE * (rotations + pure.qubits) * shots < planning
-    if are_few and not circuit.noise and best > _SECONDS_TO_TRY_A_DESCENT * (30 + len(pure.gates)):
+    if are_few and is_pure and best > _SECONDS_TO_TRY_A_DESCENT * (30 + len(pure.gates)):
         require_backend(options)
         descent = Descent(pure, shots, options)
         methods["a descent"] = descent.seconds(), partial(of_outputs, descent.draw)
@@ -173,6 +178,17 @@ def _one_by_one(circuit: Circuit, outputs: Sequence[Parity], shots: int, options
     return whole.total_seconds() * (1 if whole.workers else _SLOWER_IN_SLICES), method
 
 
+def _from_density(
+    sweeps: DensitySweeps, read: list[int], outputs: Sequence[Parity], shots: int, rng: np.random.Generator
+) -> tuple[Bits, Any]:
+    """The probabilities come free if the outputs fix all the wires that are `read`."""
+    probabilities, column = np.maximum(sweeps(np.zeros(0)), 0), {wire: number for number, wire in enumerate(read)}
+    bits, index = _drawn(probabilities, shots, rng)
+    outputs = [Parity(tuple(column[wire] for wire in on), inverted) for on, inverted in outputs]
+    are_fixed = len(Span(sum(1 << wire for wire in output.wires) for output in outputs)) == len(read)
+    return _parities(bits, outputs), probabilities[index] if are_fixed else None
+
+
 def _from_distribution(circuit: Circuit, outputs: Sequence[Parity], shots: int, options: Options) -> Method:
     def method(rng: np.random.Generator) -> tuple[Bits, Floats]:
         probabilities = np.maximum(results.amplitudes(np, run(engine_for(contraction, 1, options), Rows()))[0].real, 0)
@@ -189,7 +205,7 @@ def _drawn(probabilities: Floats, shots: int, rng: np.random.Generator) -> tuple
     # What rounding leaves of a zero is tiny, and a sum near 1 does not see it.
     cumulative = np.cumsum(probabilities)
     index = np.searchsorted(cumulative, rng.random(shots) * cumulative[-1], side="right")
-    return (index[:, None] >> np.arange(len(probabilities).bit_length() - 1) & 1).astype(np.uint8), index
+    return unpack(index.astype("<u8").view(np.uint8).reshape(-1, 8), len(probabilities).bit_length() - 1), index
 
 
 def from_state(circuit: Circuit, shots: int, rng: np.random.Generator, options: Options) -> tuple[Bits, Floats]:

@@ -25,7 +25,7 @@ _BYTES_AN_ENTRY = 160
 def state_seconds(circuit: Circuit, rotations: int, options: Options, evaluations: float) -> float:
     """A rough figure, and infinite if there is no pure state, or it does not fit in memory."""
     site = site_of(options)
-    if circuit.environment or circuit.has_faults():
+    if circuit.environment or not circuit.is_pure():
         return math.inf
     if circuit.qubits > 40 or _BYTES_AN_ENTRY << circuit.qubits > site.memory_limit(site.with_backend(options, 0)):
         return math.inf

@@ -4,8 +4,23 @@ import math
 from typing import Any
 
 from gpurw.diagram.angles import FreeAngle
-from gpurw.diagram.circuit import CZ, FAULT, RZ, SWAP, Circuit, Fault, Gate, H, Outcome, ParameterNames, Parity, S
+from gpurw.diagram.circuit import (
+    CHANNEL,
+    CZ,
+    FAULT,
+    RZ,
+    SWAP,
+    Circuit,
+    Fault,
+    Gate,
+    H,
+    Outcome,
+    ParameterNames,
+    Parity,
+    S,
+)
 from gpurw.diagram.error_model import ErrorModel
+from gpurw.diagram.transfers import Channel
 from gpurw.gf2.linear import set_bits
 from gpurw.inputs.arguments.observables import PauliString
 from gpurw.inputs.common.limits import MAX_QUBITS
@@ -85,6 +100,11 @@ def _read_gate(stored: Any, wires: int, parameters: int, sources: int) -> Gate:
         for x, z, probability, source in outcomes:
             require(0 <= x | z < 1 << len(on) and 0 <= probability <= 1 and source in range(sources), "faults")
         return kind, on, Fault(outcomes, bool(argument[1]))
+    if kind == CHANNEL:
+        entries, damping = tuple(map(float, argument[0])), float(argument[1])
+        require(on and len(entries) == 16 ** len(on) and all(abs(own) <= 2 for own in entries), "channels")
+        require(not damping or (len(on) == 1 and abs(damping) <= 1), "channels")
+        return kind, on, Channel(entries, damping)
     require(on if kind == RZ else len(on) == _ARITIES[kind] and type(argument) is int, "gates")
     return kind, on, read_angle(argument, parameters) if kind == RZ else argument
 

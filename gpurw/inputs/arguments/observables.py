@@ -16,8 +16,15 @@ _TOKEN = re.compile(
 _CYCLE = "XYZ"
 
 
-def read_observable(observable: Any, qubits: int) -> dict[PauliString, complex]:
-    """Coefficients by Pauli string."""
+def read_observable(observable: Any, qubits: int, name: str = "observable") -> dict[PauliString, complex]:
+    """Coefficients by Pauli string. Errors call it by that `name`."""
+    try:
+        return _merged(observable, qubits)
+    except InputError as error:
+        raise InputError(str(error).replace("observable", name, 1)) from None
+
+
+def _merged(observable: Any, qubits: int) -> dict[PauliString, complex]:
     terms = _parse(observable) if isinstance(observable, str) else _from_qiskit(observable, qubits)
     merged: dict[PauliString, complex] = {}
     for coefficient, factors in terms:

@@ -1,35 +1,38 @@
-"""Quantum channels, as Pauli faults where they are such, and otherwise as a unitary that takes in fresh wires."""
+"""Quantum channels into a circuit: as Pauli faults, gates and what is left of them, or as a unitary on more wires."""
 
 import functools
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from gpurw.diagram.circuit import CHANNEL, Circuit, Gate
+from gpurw.diagram.transfers import (
+    ROUNDING,
+    Channel,
+    Transfer,
+    kraus_of,
+    pauli_basis,
+    qubits_of,
+    transfer_of,
+)
 from gpurw.errors import InputError
 from gpurw.inputs.common import limits, matrices
 from gpurw.inputs.common.emitter import Emitter, Literal, check_probabilities
+from gpurw.inputs.common.factoring import pieces_of
 from gpurw.inputs.common.matrices import Matrix
 
-_PAULIS = {"I": [[1, 0], [0, 1]], "X": [[0, 1], [1, 0]], "Y": [[0, -1j], [1j, 0]], "Z": [[1, 0], [0, -1]]}
 _TRACE_TOLERANCE = 1e-7
 """As for a unitary. Matrices in files often have eight digits."""
-_ROUNDING = 1e-15
-"""What is left of a zero in a process matrix, whose trace is 1."""
+_NOT_A_CHANNEL = "is a channel that does not preserve the trace"
 
 
 def pauli_strings(qubits: int) -> list[str]:
     """In Stim's order, the identity first."""
     return ["".join(letters) for letters in itertools.product("IXYZ", repeat=qubits)]
-
-
-@functools.cache
-def _pauli_basis(qubits: int) -> Matrix:
-    """The matrices of `pauli_strings`, with the first letter on the lowest bit."""
-    strings = pauli_strings(qubits)
-    return np.array([functools.reduce(np.kron, [_PAULIS[c] for c in s[::-1]]) for s in strings], complex)
 
 
 def apply_kraus(emitter: Emitter, name: str, operators: Any, qubits: Sequence[int]) -> None:
@@ -40,21 +43,39 @@ def apply_kraus(emitter: Emitter, name: str, operators: Any, qubits: Sequence[in
         raise emitter.refusal(name, qubits, f"needs matrices of {size} by {size}")
     stacked = kraus.reshape(-1, size)
     if not np.allclose(stacked.conj().T @ stacked, np.eye(size), rtol=0, atol=_TRACE_TOLERANCE):
-        raise emitter.refusal(name, qubits, "is a channel that does not preserve the trace")
-    if len(qubits) > limits.MAX_CHANNEL_QUBITS and all(strings := list(map(_as_pauli_string, kraus))):
+        raise emitter.refusal(name, qubits, _NOT_A_CHANNEL)
+    if all(strings := list(map(_as_pauli_string, kraus))):  # So the tiniest probabilities keep their digits.
         shares = (abs(kraus[:, :, 0]) ** 2).sum(axis=1)
         emitter.fault(name, qubits, zip(strings, (shares / shares.sum()).tolist(), strict=True))
         return
     limits.check_channel(name, len(qubits))
-    components = np.einsum("pji,kij->kp", _pauli_basis(len(qubits)), kraus) / size
-    process = components.T @ components.conj()
-    if abs(process - np.diag(process.diagonal())).max() < _ROUNDING:
-        shares = process.diagonal().real / process.trace().real
-        emitter.fault(name, qubits, zip(pauli_strings(len(qubits))[1:], shares[1:].tolist(), strict=True))
-        return
-    emitter.use(name, qubits)
-    if len(qubits) > 1 or not _apply_as_damping(emitter, name, kraus, qubits[0]):
-        _dilate(emitter, name, kraus, qubits)
+    apply_transfer(emitter, name, transfer_of(kraus), qubits)
+
+
+def apply_transfer(emitter: Emitter, name: str, transfer: Transfer, qubits: Sequence[int]) -> None:
+    """The channel with that Pauli transfer matrix, which must come from Kraus operators."""
+    loss = abs(transfer[0] - np.eye(1, len(transfer))).max()
+    if not loss <= _TRACE_TOLERANCE:
+        raise emitter.refusal(name, qubits, _NOT_A_CHANNEL)
+    for places, action in pieces_of(transfer if loss < 4 * ROUNDING else _preserving_the_trace(transfer)):
+        on = [qubits[place] for place in places]
+        if isinstance(action, list):
+            emitter.fault(name, on, action)
+            continue
+        emitter.note_noise(name, qubits)
+        emitter.use(name, on)
+        if not isinstance(action, Channel):
+            matrices.apply_matrix(emitter, name, action, on)
+        elif emitter.controls:
+            _dilate(emitter, name, action, on)
+        else:
+            emitter.gates.append((CHANNEL, tuple(on), action))
+
+
+def _preserving_the_trace(transfer: Transfer) -> Transfer:
+    """The nearest that does: each Kraus operator times the inverse root of the sum of their squares."""
+    values, vectors = np.linalg.eigh(np.tensordot(transfer[0], pauli_basis(qubits_of(transfer)), 1))
+    return transfer @ transfer_of([vectors / np.sqrt(values) @ vectors.conj().T])
 
 
 def _as_pauli_string(matrix: Matrix) -> str:
@@ -65,43 +86,48 @@ def _as_pauli_string(matrix: Matrix) -> str:
     z = sum(int((entries[1 << bit] * entries[0].conj()).real < 0) << bit for bit in bits)
     expected = np.zeros_like(matrix)
     expected[index ^ x, index] = np.where(np.bitwise_count(index & z) & 1, -entries[0], entries[0])
-    is_pauli = abs(matrix - expected).max() < 4 * _ROUNDING
+    is_pauli = abs(matrix - expected).max() < 4 * ROUNDING
     return "".join("IXZY"[(x >> bit & 1) + 2 * (z >> bit & 1)] for bit in bits) * bool(is_pauli)
 
 
-def _apply_as_damping(emitter: Emitter, name: str, kraus: Matrix, qubit: int) -> bool:
-    """Thermal relaxation is a Pauli fault and then amplitude damping, which takes two rotations and not a hundred."""
-    action = np.einsum("kai,kbj->abij", kraus, kraus.conj())
-    rise, fall, coherence = action[1, 1, 0, 0].real, action[0, 0, 1, 1].real, action[0, 1, 0, 1].real
-    expected = np.zeros((4, 4))
-    expected[0, ::3], expected[3, ::3], expected[[1, 2], [1, 2]] = (1 - rise, fall), (rise, 1 - fall), coherence
-    damping = abs(fall - rise)
-    if abs(action.reshape(4, 4) - expected).max() > 4 * _ROUNDING or damping > 0.999:
-        return False
-    flip = min(rise, fall) / (1 - damping)
-    dephasing = (1 - flip - coherence / math.sqrt(1 - damping)) / 2
-    if dephasing < -_ROUNDING or flip + dephasing > 1:
-        return False
-    emitter.fault(name, (qubit,), [("X", flip / 2), ("Y", flip / 2), ("Z", dephasing * (dephasing > _ROUNDING))])
-    wire = emitter.fresh(name, (qubit,), "is noise")
-    with emitter.controlled((qubit,), int(fall > rise)):
-        emitter.rotate_about("Y", (wire,), 2 * math.asin(math.sqrt(damping)))
-    emitter.cx(wire, qubit)
-    return True
-
-
-def _dilate(emitter: Emitter, name: str, kraus: Matrix, qubits: Sequence[int]) -> None:
-    """The fewest operators for the channel, stacked, are the first columns of a unitary."""
-    size = kraus.shape[1]
-    _, strengths, directions = np.linalg.svd(kraus.reshape(len(kraus), -1), full_matrices=False)
-    fewest = (strengths[:, None] * directions)[strengths**2 > _ROUNDING]
-    wires = [emitter.fresh(name, qubits, "is noise") for _ in range(max(1, (len(fewest) - 1).bit_length()))]
+def _dilate(emitter: Emitter, name: str, channel: Channel, qubits: Sequence[int]) -> None:
+    """The channel's operators, stacked, are the first columns of a unitary that takes in fresh wires."""
+    if channel.damping:
+        wire = emitter.fresh(name, qubits, "is noise")
+        with emitter.controlled(qubits, int(channel.damping > 0)):
+            emitter.rotate_about("Y", (wire,), 2 * math.asin(math.sqrt(abs(channel.damping))))
+        emitter.cx(wire, qubits[0])
+        return
+    kraus, size = kraus_of(channel.transfer()), 1 << len(qubits)
+    wires = [emitter.fresh(name, qubits, "is noise") for _ in range((len(kraus) - 1).bit_length())]
     limits.check_matrix(name, len(qubits) + len(wires))
     columns = np.zeros((size << len(wires), size), complex)
-    columns[: len(fewest) * size] = fewest.reshape(-1, size)
-    unitary, _, turn = np.linalg.svd(columns)
-    unitary[:, :size] = unitary[:, :size] @ turn
-    matrices.apply_matrix(emitter, name, unitary, [*qubits, *wires])
+    columns[: len(kraus) * size] = kraus.reshape(-1, size)
+    matrices.apply_isometry(emitter, columns, qubits, wires)
+
+
+@functools.lru_cache(maxsize=256)
+def _dilation(channel: Channel, qubits: int) -> Circuit:
+    emitter = Emitter()
+    _dilate(emitter, "a channel", channel, range(qubits))
+    return emitter.circuit(qubits)
+
+
+def dilated(circuit: Circuit) -> Circuit:
+    """With each channel as gates on more wires of the environment, so that only Pauli faults are left."""
+    if not circuit.has_channels():
+        return circuit
+    added = sum(_dilation(own, len(on)).environment for kind, on, own in circuit.gates if kind == CHANNEL)
+    fresh, gates = itertools.count(circuit.qubits + circuit.environment), list[Gate]()
+    circuit = circuit.with_more_environment(added)
+    for kind, on, argument in circuit.gates:
+        if kind != CHANNEL:
+            gates.append((kind, on, argument))
+            continue
+        unitary = _dilation(argument, len(on))
+        wires = (*on, *itertools.islice(fresh, unitary.environment))
+        gates += [(own, tuple([wires[wire] for wire in local]), angle) for own, local, angle in unitary.gates]
+    return replace(circuit, gates=gates)
 
 
 def apply_readout_error(emitter: Emitter, name: str, confusion: Any, indices: Sequence[int]) -> None:

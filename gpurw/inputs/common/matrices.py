@@ -36,21 +36,50 @@ def _decompose(emitter: Emitter, matrix: Matrix, qubits: tuple[int, ...]) -> Non
         return
     half = len(matrix) // 2
     after, angles, before = cossin(matrix, p=half, q=half, separate=True)
-    _block_diagonal(emitter, before[0], before[1], qubits)
+    _multiplex(emitter, before, qubits[:-1], qubits[-1:])
     with emitter.in_basis("Y", qubits[-1:]):
         apply_diagonal(emitter, np.concatenate([-angles, angles]), qubits)
-    _block_diagonal(emitter, after[0], after[1], qubits)
+    _multiplex(emitter, after, qubits[:-1], qubits[-1:])
 
 
-def _block_diagonal(emitter: Emitter, first: Matrix, second: Matrix, qubits: tuple[int, ...]) -> None:
-    """`first` or `second` on the other qubits, as the last is 0 or 1. They are V D W and V D^-1 W, with D diagonal."""
+def _multiplex(emitter: Emitter, blocks: Sequence[Matrix], qubits: tuple[int, ...], controls: tuple[int, ...]) -> None:
+    """The unitary that the controls' value chooses. Two that the last tells apart are V D W and V D^-1 W."""
     from scipy.linalg import schur
 
-    triangle, basis = schur(first @ second.conj().T, output="complex")
-    angles = np.angle(triangle.diagonal()) / 2
-    _decompose(emitter, np.exp(1j * angles)[:, None] * basis.conj().T @ second, qubits[:-1])
-    apply_diagonal(emitter, np.concatenate([angles, -angles]), qubits)
-    _decompose(emitter, basis, qubits[:-1])
+    if not controls:
+        _decompose(emitter, blocks[0], qubits)
+        return
+    early, middle, late = [], [], []
+    for first, second in zip(blocks[: len(blocks) // 2], blocks[len(blocks) // 2 :], strict=True):
+        triangle, basis = schur(first @ second.conj().T, output="complex")
+        middle.append(np.angle(triangle.diagonal()) / 2)
+        early.append(np.exp(1j * middle[-1])[:, None] * basis.conj().T @ second)
+        late.append(basis)
+    _multiplex(emitter, early, qubits, controls[:-1])
+    apply_diagonal(emitter, np.concatenate([*middle, *np.negative(middle)]), (*qubits, *controls))
+    _multiplex(emitter, late, qubits, controls[:-1])
+
+
+def apply_isometry(emitter: Emitter, columns: Matrix, qubits: Sequence[int], fresh: Sequence[int]) -> None:
+    """The `fresh` wires start in 0, and are the high bits of a row's number. Each in turn halves the rows."""
+    from scipy.linalg import cossin
+
+    blocks, size, chosen = [columns], columns.shape[1], tuple[int, ...]()
+    for wire in reversed(fresh):
+        early, turns, halves = [], [], []
+        for block in blocks:
+            (top, upper), (bottom, lower) = map(np.linalg.qr, np.split(block, 2))
+            unitary, _, turn = np.linalg.svd(np.concatenate([upper, lower]))
+            unitary[:, :size] = unitary[:, :size] @ turn
+            after, angles, before = cossin(unitary, p=size, q=size, separate=True)
+            early.append(before[0])
+            turns.append(angles)
+            halves.append((top @ after[0], bottom @ after[1]))
+        _multiplex(emitter, early, tuple(qubits), chosen)
+        with emitter.in_basis("Y", (wire,)):
+            apply_diagonal(emitter, np.concatenate([*np.negative(turns), *turns]), (*qubits, *chosen, wire))
+        blocks, chosen = [pair[side] for side in (0, 1) for pair in halves], (*chosen, wire)
+    _multiplex(emitter, blocks, tuple(qubits), chosen)
 
 
 def apply_diagonal(emitter: Emitter, angles: NDArray[np.float64], qubits: Sequence[int]) -> None:

@@ -8,12 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from gpurw.diagram.transfers import Channel, Transfer, commutation_signs, followed_by, transfer_of
 from gpurw.errors import InputError
 from gpurw.inputs.common import limits
-from gpurw.inputs.common.channels import apply_kraus, apply_readout_error
+from gpurw.inputs.common.channels import apply_kraus, apply_readout_error, apply_transfer
 from gpurw.inputs.common.emitter import Emitter
+from gpurw.inputs.common.factoring import Mixture
 
-_RESET = np.array([[[1, 0], [0, 0]], [[0, 1], [0, 0]]])
+_COMMON = {"reset": Channel.of_damping(1.0).transfer()}
+_COMMON |= {name: np.diag(signs) for name, signs in zip(("id", "x", "z", "y"), commutation_signs(1), strict=True)}
+_MOST_ACTIONS = 4096
+_actions: dict[str, Mixture | Transfer] = {}
+"""By the identifier that Aer gives each error, since reading one takes far longer than a small circuit's sweep."""
 _AERS_GATES = frozenset((
     "ccx", "ccz", "cp", "crx", "cry", "crz", "cswap", "csx", "cu", "cu1", "cu2", "cu3", "cx", "cy", "cz", "delay",
     "ecr", "h", "id", "mcp", "mcphase", "mcr", "mcrx", "mcry", "mcrz", "mcswap", "mcsx", "mcu", "mcu1", "mcu2", "mcu3",
@@ -46,14 +52,24 @@ def apply_error(emitter: Emitter, name: str, error: Any, qubits: Sequence[int]) 
         for generator, rate in zip(error.generators, error.rates, strict=True):
             emitter.fault(name, qubits, [(_letters(generator), -math.expm1(-2 * rate) / 2)])
         return
-    strings = [_letters(p) for p in error.paulis] if hasattr(error, "paulis") else map(_as_pauli, error.circuits)
-    mixture = list(zip(strings, map(float, error.probabilities), strict=True))
-    if all(letters for letters, _ in mixture):
-        emitter.fault(name, qubits, mixture)
-        return
-    limits.check_channel(name, len(qubits))
-    terms = zip(error.circuits, error.probabilities, strict=True)
-    apply_kraus(emitter, name, [math.sqrt(p) * kraus for circuit, p in terms for kraus in _kraus_of(circuit)], qubits)
+    action = _actions.get(error.id)
+    if action is None:
+        if len(_actions) >= _MOST_ACTIONS:
+            _actions.clear()
+        action = _actions[error.id] = _action_of(name, error)
+    if isinstance(action, list):
+        emitter.fault(name, qubits, action)
+    else:
+        apply_transfer(emitter, name, action, qubits)
+
+
+def _action_of(name: str, error: Any) -> Mixture | Transfer:
+    circuits = () if hasattr(error, "paulis") else error.circuits
+    strings = list(map(_as_pauli, circuits) if circuits else map(_letters, error.paulis))
+    if all(strings):
+        return list(zip(strings, map(float, error.probabilities), strict=True))
+    limits.check_channel(name, error.num_qubits)
+    return np.tensordot(error.probabilities, list(map(_transfer_of, circuits)), 1)
 
 
 def _letters(pauli: Any) -> str:
@@ -73,17 +89,19 @@ def _as_pauli(circuit: Any) -> str:
     return "".join(letters)
 
 
-def _kraus_of(circuit: Any) -> list[Any]:
+def _transfer_of(circuit: Any) -> Transfer:
     """Composed by hand, since Qiskit's conversions drop terms below 1e-8."""
     from qiskit.quantum_info import Operator
 
-    operators = [Operator(np.eye(1 << circuit.num_qubits))]
+    whole = np.eye(4**circuit.num_qubits)
     for instruction in circuit.data:
         name, on = instruction.name, [circuit.find_bit(qubit).index for qubit in instruction.qubits]
-        factors = instruction.params if name == "kraus" else _RESET if name == "reset" else [instruction.operation]
-        limits.check_gates(len(operators) * len(factors) * 4**circuit.num_qubits)
-        operators = [before.compose(Operator(factor), on) for before in operators for factor in factors]
-    return [operator.data for operator in operators]
+        if name in _COMMON:
+            part = _COMMON[name]
+        else:
+            part = transfer_of(instruction.params if name == "kraus" else [Operator(instruction.operation).data])
+        whole = followed_by(whole, part, on)
+    return whole
 
 
 class NoiseModel:
