@@ -19,6 +19,7 @@ BENCHMARKS = {
     "scaling": "time and memory of reading and reducing, against circuit size",
     "gradients": "gradients against values, and beside Lightning and quimb",
     "noise": "logical errors beside Clifft's sampling; noise scales, records and long memories",
+    "devices": "circuits under a device's noise model, beside Aer's density matrix; and a trace",
     "shots": "exact shots beside Clifft, Tsim and Stim; long memories, and shots against amplitudes",
     "decoding": "exact decoding, beside Tesseract and PyMatching",
     "queries": "expectations and samples, beside quimb",

@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 
 import gpurw
 
-SHOTS = {3: 400_000, 5: 400_000, 7: 200_000, 9: 40_000}
-"""At each angle, by the distance."""
-ANGLES = [0.015, 0.02, 0.025, 0.03]
+SHOTS, TWIRLED_SHOTS = {3: 200_000, 5: 100_000, 7: 20_000, 9: 3000}, 500_000
+"""At each angle. A coherent shot of distance 9 has width 18."""
+ANGLES = [0.02, 0.025, 0.03]
 """In units of pi."""
 
 
@@ -37,7 +37,7 @@ def rates(distance: int, angle: float, shots: int) -> list[float]:
     coherent = memory(distance, angle)
     twirl = gpurw.twirled(coherent)
     decoder = pymatching.Matching.from_detector_error_model(twirl.detector_error_model(decompose_errors=True))
-    return [logical_error(circuit, decoder, shots) for circuit in (coherent, twirl)]
+    return [logical_error(coherent, decoder, shots), logical_error(twirl, decoder, TWIRLED_SHOTS)]
 
 
 if __name__ == "__main__":
@@ -46,8 +46,10 @@ if __name__ == "__main__":
     for number, (distance, shots) in enumerate(SHOTS.items()):
         found = np.array([rates(distance, angle, shots) for angle in ANGLES]).T
         print(f"distance {distance}: coherent {found[0]}, twirled {found[1]}", flush=True)
-        for errors, style, name in zip(found, ("o-", "x--"), ("coherent", "twirled"), strict=True):
-            shown, bars = np.where(errors > 0, errors, np.nan), np.sqrt(errors / shots)
+        for errors, (count, style, name) in zip(
+            found, [(shots, "o-", "coherent"), (TWIRLED_SHOTS, "x--", "twirled")], strict=True
+        ):
+            shown, bars = np.where(errors > 0, errors, np.nan), np.sqrt(errors / count)
             axes.errorbar(ANGLES, shown, bars, fmt=style, color=f"C{number}", label=f"d = {distance}, {name}")
     axes.set(
         xlabel="over-rotation after each gate, in units of π", ylabel="logical error in three rounds", yscale="log"

@@ -10,6 +10,7 @@ from qiskit.circuit import Instruction, ParameterVector
 from qiskit.quantum_info import DensityMatrix, Kraus, Operator, SparsePauliOp, random_unitary
 
 import gpurw
+from benchmarks import devices
 from gpurw.diagram.circuit import CHANNEL, FAULT, is_rotation
 from gpurw.diagram.transfers import pauli_basis
 from gpurw.inputs.common.channels import dilated
@@ -17,7 +18,7 @@ from gpurw.inputs.load import load_circuit
 from gpurw.planning import plain_sweep
 from tests.densities import density, random_dynamic, record_probabilities
 from tests.queries.test_sample_plan import p_value
-from tests.support import assert_close, random_circuit
+from tests.support import all_bits, assert_close, random_circuit
 
 
 @pytest.fixture
@@ -255,3 +256,24 @@ def test_operators_of_eight_digits_give_probabilities_that_add_up_to_1():
     circuit.h(0)
     circuit.append(Kraus(list(generic(np.random.default_rng(0), 1, 3).round(8))).to_instruction(), [0])
     assert gpurw.marginals(circuit, [0]).sum() == pytest.approx(1, abs=1e-14)
+
+
+@pytest.mark.parametrize("family", ["ghz", "qft", "trotter"])
+def test_a_devices_noise_model(family, with_sweeps):
+    """Against its errors applied one by one, since Aer drops terms below 1e-10."""
+    pytest.importorskip("qiskit_aer")
+    circuit, observable, measured, noise = devices.on_a_device(*getattr(devices, family)(4))
+    state, errors = DensityMatrix.from_int(0, (2,) * 4), noise._local_quantum_errors
+    for each in circuit.data:
+        on = [circuit.find_bit(qubit).index for qubit in each.qubits]
+        error = errors.get(each.name, {}).get(tuple(on))
+        state = state.evolve(each.operation, on)
+        state = state.evolve(error.to_quantumchannel(), on) if error else state
+    for options in ({}, {"search_work": 0}):
+        result = gpurw.Estimator(noise_model=noise, **options).run([(circuit, observable)]).result()
+        assert_close(result[0].data.evs, state.expectation_value(observable).real, 1e-11)
+    assert "over the density matrix" in with_sweeps.text and "tree for" in with_sweeps.text
+    assert all(gate[2].damping for gate in load_circuit(circuit, None, noise).gates if gate[0] == CHANNEL)
+    exact = gpurw.probability(measured, all_bits(4), noise_model=noise, search_work=0)
+    assert p_value(exact, gpurw.sample(measured, 50_000, of="record", noise_model=noise, seed=0)) > 1e-4
+    assert p_value(exact, gpurw.plan_samples(measured, noise_model=noise, search_work=0).sample(20_000, seed=0)) > 1e-4
