@@ -4,6 +4,7 @@ import importlib.util
 
 import numpy as np
 
+from gpurw.decomposition.cuts import Words
 from gpurw.decomposition.tree import Skeleton, Tree
 
 _IMBALANCES = 30, 200, 500
@@ -15,16 +16,19 @@ def can_dissect() -> bool:
     return importlib.util.find_spec("pymetis") is not None
 
 
-def dissected(skeleton: Skeleton, rng: np.random.Generator) -> Tree:
+def dissection_order(starts: Words, neighbours: Words, rng: np.random.Generator) -> list[int]:
     import pymetis
 
+    if not len(neighbours):
+        return list(range(len(starts) - 1))
+    options = pymetis.Options(seed=int(rng.integers(1 << 30)), ufactor=int(rng.choice(_IMBALANCES)))
+    return list(pymetis.nested_dissection(pymetis.CSRAdjacency(starts, neighbours), options=options)[0])
+
+
+def dissected(skeleton: Skeleton, rng: np.random.Generator) -> Tree:
     is_inner = skeleton.neighbours < skeleton.leaves
     starts, neighbours = np.append(0, np.cumsum(is_inner))[skeleton.starts], skeleton.neighbours[is_inner]
-    order = list(range(skeleton.leaves))
-    if len(neighbours):
-        options = pymetis.Options(seed=int(rng.integers(1 << 30)), ufactor=int(rng.choice(_IMBALANCES)))
-        order = list(pymetis.nested_dissection(pymetis.CSRAdjacency(starts, neighbours), options=options)[0])
-    return _eliminating(starts.tolist(), neighbours.tolist(), order)
+    return _eliminating(starts.tolist(), neighbours.tolist(), dissection_order(starts, neighbours, rng))
 
 
 def _eliminating(starts: list[int], neighbours: list[int], order: list[int]) -> Tree:

@@ -8,7 +8,20 @@ from typing import NamedTuple
 from gpurw.decomposition import greedy
 from gpurw.decomposition.cost import Costs, allocation_seconds
 from gpurw.decomposition.cuts import MAX_RANK
-from gpurw.decomposition.search import MOST_LEAVES_FOR_GREEDY, Moves, Rated, Search, cheapest, start_seconds, usable
+from gpurw.decomposition.dissection import can_dissect
+from gpurw.decomposition.local_checks import local_checks_seconds
+from gpurw.decomposition.search import (
+    DEARER,
+    LONGEST_SEARCH,
+    MOST_LEAVES_FOR_GREEDY,
+    MOST_SHARE,
+    Moves,
+    Rated,
+    Search,
+    cheapest,
+    start_seconds,
+    usable,
+)
 from gpurw.decomposition.tree import Tree, linear_tree
 
 _SHORTEST_RUN, _SHORTEST_HEAT = 1e-5, 4e-4
@@ -19,6 +32,13 @@ _LEADERS_ROUND, _LEADERS_ROUNDS = 2.2e-4, 6
 """Seconds for each leaf of a round on the leader alone, and the fewest such rounds that a budget is split into."""
 _LEAST_GAIN = 4
 """Over a round's nominal length. Large trees leave the cache, and a round then takes about that much longer."""
+_SHORTEST_STEEP, _LONGEST_STEEP = 8e-5, 3e-4
+"""Seconds for each leaf of a steep round. The shortest takes half as long as lowering does."""
+_NEGLIGIBLE = 1 / 24
+"""A plan that takes this share of such a round is not worth another."""
+_FAST_FALL, _SLOW_ROUNDS, _FAR_BEHIND, _CHECKS_EXCESS = 0.8, 2, 64, 14
+"""Steep rounds end after so many in which no tree that is near the best has fallen so far. Tried on cultivation, where
+a dissection that started 9 wider than the best sweep annealed to as good a tree."""
 _GREEDY_SHARE = 0.5
 """Of the predicted time. On a long memory the greedy start is 25 times as cheap as the sweep in time."""
 _PRESSED_WIDTH, _PRESSURE = 20, 3
@@ -69,9 +89,16 @@ def every_start(search: Search, moves: Moves) -> None:
     search.offer_affordable(makers(), max(search.budget() / 4, 0.1 * min(search.predicted(), 5.0)), 0.2)
 
 
-def _linear_starts(search: Search, _: Moves) -> None:
-    makers = _greedy_starts(search, search.offer_sweeps(), None)
-    search.offer_affordable(makers, max(search.budget() / 4, _GREEDY_SHARE * min(search.predicted(), 5.0)), math.inf)
+def _noisy_starts(search: Search, _: Moves) -> None:
+    """Dissection is tried only where the linear starts have left enough to save."""
+
+    def allowance() -> float:
+        return max(search.budget() / 4, _GREEDY_SHARE * min(search.predicted(), 5.0))
+
+    search.offer_affordable(_greedy_starts(search, search.offer_sweeps(), None), allowance(), math.inf)
+    if can_dissect() and search.skeleton.leaves <= MOST_LEAVES_FOR_GREEDY:
+        maker = local_checks_seconds(search.skeleton.leaves), search.dissected_by_checks
+        search.offer_affordable([maker], allowance(), math.inf, _CHECKS_EXCESS)
 
 
 def press_every_other(run: int, start: Rated, costs: Costs) -> Costs:
@@ -80,10 +107,20 @@ def press_every_other(run: int, start: Rated, costs: Costs) -> Costs:
     return costs._replace(rank_cap=start.cuts.width - 1.0) if run % 2 and matters else costs
 
 
-def _press_wide_trees(run: int, start: Rated, costs: Costs) -> Costs:
-    if start.cuts.width > _PRESSED_WIDTH:
-        return costs._replace(rank_cap=min(costs.rank_cap, float(start.cuts.width - _PRESSURE)))
-    return press_every_other(run, start, costs)
+def _steeply(run: int, start: Rated, costs: Costs) -> Costs:
+    """Each rank counts twice over, however small the merge.
+
+    By time alone all small merges cost about the same, so nothing would gather the faults that lie together. Yet only
+    such groups can cross a wide cut, since one fault alone changes no rank.
+    """
+    return costs._replace(rank_cap=0.0, is_tight=False, steepness=1, multiplication=DEARER * costs.multiplication)
+
+
+def _steeply_or_pressing(run: int, start: Rated, costs: Costs) -> Costs:
+    if run % 2:
+        return _steeply(run, start, costs)
+    is_wide = start.cuts.width > _PRESSED_WIDTH
+    return costs._replace(rank_cap=min(costs.rank_cap, float(start.cuts.width - _PRESSURE))) if is_wide else costs
 
 
 def _time_left(search: Search, until: float) -> Iterator[float]:
@@ -138,10 +175,35 @@ def _tournaments(search: Search, moves: Moves, until: float) -> None:
     doubling_rounds(search, moves, until, tournament)
 
 
+def _while_falling_fast(search: Search, until: float) -> None:
+    """Each of the best starts is annealed steeply.
+
+    The default budget shrinks with the cost, and knows nothing of how fast that still falls. So while it does, the
+    search may go on for as long as its second start would have allowed.
+    """
+    leaves, effort = search.skeleton.leaves, search.effort
+    entrants, slow_rounds = ((usable(search.found) + search.usable_starts()) * effort.restarts)[: effort.restarts], 0
+    second = min(max(rated.seconds for rated in cheapest(search.starts, 2)), effort.rival_seconds)
+    end = min(MOST_SHARE * second, LONGEST_SEARCH, until) if effort.seconds is None else 0.0
+    while entrants and slow_rounds < _SLOW_ROUNDS:
+        left, shortest = search.left(until), _SHORTEST_STEEP * leaves
+        if not slow_rounds and search.spent + shortest < end and _NEGLIGIBLE * shortest < search.predicted():
+            left = max(left, shortest)
+        if left < _SHORTEST_RUN * leaves:
+            return
+        length = min(left, max(shortest, min(_LONGEST_STEEP * leaves, left / _LEADERS_ROUNDS)))
+        before, entrants = entrants, search.round(entrants, length, _STEEP)
+        least = min(rated.seconds for rated in entrants)
+        may_lead = (pair for pair in zip(before, entrants, strict=True) if pair[1].seconds < _FAR_BEHIND * least)
+        is_falling = any(new.seconds < _FAST_FALL * old.seconds for old, new in may_lead)
+        slow_rounds = 0 if is_falling else slow_rounds + 1
+
+
 def _leaders_rounds(search: Search, moves: Moves, until: float) -> None:
-    """Short rounds on the best tree, until two of them have gained less than one takes."""
+    """Once the cost has ceased to fall fast: rounds on the best tree, until two have gained less than one takes."""
     leaves = search.skeleton.leaves
     search.narrow(until)
+    _while_falling_fast(search, until)
     for left in _time_left(search, until):
         length = max(min(_LEADERS_ROUND * leaves, search.budget() / _LEADERS_ROUNDS), _SHORTEST_RUN * leaves)
         search.round([search.leader()] * search.effort.restarts, min(length, left), moves)
@@ -152,5 +214,6 @@ def _leaders_rounds(search: Search, moves: Moves, until: float) -> None:
 
 TOURNAMENTS = Policy("tournaments", every_start, Moves(press_every_other), _tournaments, reslices=True)
 """For unitary circuits, where no start is known to be the best."""
-ONE_LEADER = Policy("one leader", _linear_starts, Moves(_press_wide_trees), _leaders_rounds, reslices=False)
-"""For noisy circuits and error models, which have thousands of leaves and one good start."""
+_STEEP = Moves(_steeply, are_recombined=False, betas=(6.0, 6.0))
+ONE_LEADER = Policy("one leader", _noisy_starts, Moves(_steeply_or_pressing), _leaders_rounds, reslices=False)
+"""For noisy circuits and error models, which have thousands of leaves and few good starts."""

@@ -14,6 +14,7 @@ from gpurw.decomposition.bisection import bisected, bisection_seconds, compile_b
 from gpurw.decomposition.cost import Costs, allocation_seconds, counted_times, seconds
 from gpurw.decomposition.cuts import MAX_RANK, Cuts, cuts_of, measure
 from gpurw.decomposition.dissection import can_dissect, dissected
+from gpurw.decomposition.local_checks import dissected_by_checks, local_checks
 from gpurw.decomposition.recombine import recombined
 from gpurw.decomposition.tree import Skeleton, Tree, linear_tree
 from gpurw.decomposition.wide import anneal_wide, least_wide_seconds
@@ -21,9 +22,9 @@ from gpurw.diagram.diagram import Diagram
 
 STRATEGIES = ("auto", "rw-flow", "rw-greedy-linear", "rw-greedy-b2t")
 
-_LEAST_SHARE, _MOST_SHARE = 0.06, 0.4
+_LEAST_SHARE, MOST_SHARE = 0.06, 0.4
 """The search takes between these shares of the best plan's predicted time: the more, the more it has lately saved."""
-_LONGEST_SEARCH = 60.0
+LONGEST_SEARCH = 60.0
 _OUT_OF_REACH, _SEARCH_OUT_OF_REACH = 1e8, 3.0
 """A plan that would run for years is only being looked at, and gets a few seconds."""
 MOST_LEAVES_FOR_GREEDY = 16384
@@ -31,7 +32,7 @@ _FIRST_BETAS = 2.5, 8.0
 _FRESH_EXCESS = 14
 """A fresh start may be this much wider than the best tree. On grids, starts that were 14 wider annealed to as good a
 tree as any, and on multipliers to one that was four times as cheap."""
-_DEARER, _PLAIN_RUNS, _MOST_SLOWER = 6.0, 4, 1.1
+DEARER, _PLAIN_RUNS, _MOST_SLOWER = 6.0, 4, 1.1
 """A tournament counts a multiplication this many times, which gives the annealer a slope where frame changes alone
 would tie. On eight circuits, 3 and 6 both gave plans that ran 7% faster. One run in four still goes by time alone, and
 the quickest tree wins if it leads by more than the model's error."""
@@ -67,6 +68,7 @@ class Moves(NamedTuple):
     """From a run's number, start and costs, its costs with a cap on ranks, since a rotation sees no peak memory."""
     are_varied: bool = False  # whether runs differ in temperature, and in whether subtrees leap
     are_recombined: bool = True  # whether the best merges of all runs are then put together
+    betas: tuple[float, float] = BETAS  # unless they are varied
 
 
 def greedy_tree(skeleton: Skeleton, strategy: str) -> Tree:
@@ -89,6 +91,7 @@ def compile_kernels() -> None:
     for strategy in STRATEGIES[-2:]:
         cuts = cuts_of(skeleton, greedy_tree(skeleton, strategy))
     compile_bisection()
+    local_checks(skeleton)
     anneal_wide(skeleton, cuts, 0.0, 0)
     recombined([anneal(cuts, costs, 0.0, BETAS, 0)], [counted_times(cuts, costs)])
 
@@ -127,7 +130,7 @@ class Search:
         return Rated(own, cuts, total(self._scoring_costs()) if self._quickest else own)
 
     def _scoring_costs(self) -> Costs:
-        return self.costs._replace(multiplication=(_DEARER if self._quickest else 1.0) * self.costs.multiplication)
+        return self.costs._replace(multiplication=(DEARER if self._quickest else 1.0) * self.costs.multiplication)
 
     def use_costs(self, costs: Costs) -> None:
         self.costs, self.history = costs, []
@@ -172,15 +175,15 @@ class Search:
         if avoidable > _OUT_OF_REACH:
             return _SEARCH_OUT_OF_REACH
         saved = self.history[-3] - predicted if len(self.history) >= 3 else math.inf
-        return min(max(saved, _LEAST_SHARE * avoidable), _MOST_SHARE * avoidable, _LONGEST_SEARCH)
+        return min(max(saved, _LEAST_SHARE * avoidable), MOST_SHARE * avoidable, LONGEST_SEARCH)
 
     def left(self, until: float) -> float:
         """The seconds until the budget is spent, or the search has lasted `until`."""
         return min(self.budget(), until) - self.spent
 
-    def offer(self, tree: Tree, widest: int = 1 << 30) -> None:
-        """Take `tree` as a start, unless it is wider than `widest`, or far wider than one that we have."""
-        if cuts := measure(self.skeleton, tree, min([widest, *(start.cuts.width + 8 for start in self.starts)])):
+    def offer(self, tree: Tree, widest: int = 1 << 30, excess: int = 8) -> None:
+        """Take `tree` as a start, unless it is wider than `widest`, or over `excess` wider than one that we have."""
+        if cuts := measure(self.skeleton, tree, min([widest, *(start.cuts.width + excess for start in self.starts)])):
             self.starts.append(self._rated(cuts))
 
     def offer_sweeps(self) -> list[Tree]:
@@ -204,13 +207,13 @@ class Search:
         return map(self._across, sweeps.spectral(self._couplings, self._rng, 1 if self.budget() < 0.02 else 6))
 
     def offer_affordable(
-        self, makers: Iterable[tuple[float, Callable[[], Tree]]], allowance: float, share: float
+        self, makers: Iterable[tuple[float, Callable[[], Tree]]], allowance: float, share: float, excess: int = 8
     ) -> None:
         """Each maker comes with its seconds. All may take `allowance`, and each the budget or a `share` of the work."""
         end = self.spent + allowance
         for cost, make in makers if self.budget() > 0 or self.effort.seconds is not None else ():
             if self.spent + cost <= end and cost < min(allowance, max(self.budget(), share * self.predicted())):
-                self.offer(make())
+                self.offer(make(), excess=excess)
                 allowance -= cost
 
     def fresh_starts(self, count: int, allowance: float, widest: int = MAX_RANK - 1) -> list[Rated]:
@@ -247,6 +250,9 @@ class Search:
             elif not fresh:
                 return
 
+    def dissected_by_checks(self) -> Tree:
+        return dissected_by_checks(local_checks(self.skeleton), self._rng)
+
     def _bisected(self) -> Tree:
         known = self.found + self.starts
         return bisected(self.skeleton, known[self._rng.integers(len(known))].cuts.leaf_order(), self._rng)
@@ -266,7 +272,7 @@ class Search:
         for i, entrant in enumerate(entrants):
             costs = moves.pressure(i, entrant, self._scoring_costs() if (i + 1) % _PLAIN_RUNS else self.costs)
             seed = int(self._rng.integers(1 << 60))
-            betas, leaps = _manner(seed) if moves.are_varied else (BETAS, False)
+            betas, leaps = _manner(seed) if moves.are_varied else (moves.betas, False)
             runs.append((self.skeleton, entrant.cuts, costs, length, betas, seed, effort.by_clock, leaps))
         results = [self._rated(cuts) for cuts in (run_all or _one_by_one)(_restart, runs)]
         self.history.append(self.predicted())

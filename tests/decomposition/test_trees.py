@@ -285,14 +285,14 @@ def searched(diagram, seed):
 def test_a_tournament_saves_multiplications_and_loses_no_time(monkeypatch):
     diagram = to_diagram(load(clifford_t(np.random.default_rng(0), 20, 1000)), dict.fromkeys(range(20), 0))
     dearer = np.mean([searched(diagram, seed) for seed in range(3)], axis=0)
-    monkeypatch.setattr("gpurw.decomposition.search._DEARER", 1.0)
+    monkeypatch.setattr("gpurw.decomposition.search.DEARER", 1.0)
     plain = np.mean([searched(diagram, seed) for seed in range(3)], axis=0)
     assert dearer[0] < plain[0] - 0.5 and dearer[1] < plain[1] + np.log2(1.1)
 
 
 def test_the_quickest_tree_wins_if_saving_multiplications_costs_too_much_time(monkeypatch):
     diagram = to_diagram(load(clifford_t(np.random.default_rng(0), 20, 1000)), dict.fromkeys(range(20), 0))
-    monkeypatch.setattr("gpurw.decomposition.search._DEARER", 1e4)
+    monkeypatch.setattr("gpurw.decomposition.search.DEARER", 1e4)
     guarded = searched(diagram, 0)[1]
     monkeypatch.setattr("gpurw.decomposition.search._MOST_SLOWER", np.inf)
     assert guarded < searched(diagram, 0)[1] - np.log2(1.1)
