@@ -7,6 +7,7 @@ import re
 import subprocess
 import sys
 import tracemalloc
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,9 @@ import gpurw
 from benchmarks.run import Run, timed
 
 _EXAMPLE = Path(__file__).parent.parent / "examples" / "magic_check.stim"
+_SEARCHED = "coherent_d3_r3 coherent_d5_r1 cultivation_d3 cultivation_d3_s distillation rp2_d3 cultivation_d5"
+_LONGEST_CONTRACTION = 10.0
+"""In seconds. A longer one counts as its prediction."""
 _ERRORS_FOR_A_TENTH = 100
 """A count of this many errors has a standard error of 10%."""
 
@@ -77,6 +81,26 @@ def _sampled_row(run: Run, path: Path, scale: float) -> dict[str, Any]:
     return row | {"shots": shots, "errors": errors, "acceptance apart, sigma": apart[0], "error apart": apart[1]}
 
 
+def _total_seconds(path: Path, work: float | None) -> tuple[float, float]:
+    """Of search and contraction together; and the plan's log2 multiplications."""
+    options: Any = {"evaluations": 1, "most_noise_scale": 1, "memory": "8GB", "search_work": work}
+    plan, planning = timed(functools.partial(gpurw.plan_logical_error, path, **options))
+    seconds = plan.predicted_seconds
+    return planning + (
+        timed(lambda: plan(1.0))[1] if seconds < _LONGEST_CONTRACTION else seconds
+    ), plan.log2_multiplications
+
+
+def _search_rows(run: Run) -> Iterator[dict[str, Any]]:
+    for path in [_EXAMPLE] if run.quick else filter(None, (run.file(f"{name}.stim") for name in _SEARCHED.split())):
+        seconds, bits = _total_seconds(path, None)
+        others = {work: _total_seconds(path, work)[0] for work in seconds * np.array([0.05, 0.15, 0.4])}
+        yield {
+            "circuit": path.stem, "log2 multiplications": bits, "s": seconds,
+            "best search work": min(others, key=others.get), "over the best": seconds / min(others.values()),
+        }  # fmt: skip
+
+
 def _scales_row(path: Path) -> dict[str, Any]:
     one, ten = (
         timed(functools.partial(gpurw.logical_error, path, noise_scale=scales), 3)[1]
@@ -104,7 +128,7 @@ def memory_cost(rounds: int) -> tuple[float, int]:
 
 def _warm_up() -> None:
     gpurw.logical_error(memory(2))
-    gpurw.logical_error(memory(4), search_work=0.01)
+    gpurw.logical_error(memory(4), search_work=0.2)
 
 
 def _rounds_row(run: Run, rounds: int) -> dict[str, Any]:
@@ -127,6 +151,7 @@ def benchmark(run: Run) -> None:
     run.table("The whole command, beside Clifft", [_command_row(run, file("cultivation_d5"))])
     checked = dict.fromkeys([(file("cultivation_d3"), 8), (file("coherent_d3_r3"), 30)][: 1 if run.quick else 2])
     run.table("Against Clifft's samples", (_sampled_row(run, *each) for each in checked))
+    run.table("The default search, beside given amounts of it", _search_rows(run))
     run.table("Noise scales", [_scales_row(file("cultivation_d3"))])
     coherent = file("coherent_d11_r3")
     generated = memory(3, 3 if run.quick else 11).replace("TICK", "R_Z(0.02) 1 3 5", 3), "a surface code"

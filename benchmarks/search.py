@@ -38,13 +38,9 @@ def _amplitude_row(case: Case, options: Any, baseline: float | None) -> dict[str
 def _logical_error_row(path: Path, options: Any) -> dict[str, Any]:
     make = functools.partial(gpurw.plan_logical_error, load_circuit(path), most_noise_scale=1, evaluations=1, **options)
     plan, figures = _unsliced(make)
-    return {
-        "circuit": path.stem,
-        **figures,
-        "baseline": None,
-        "predicted s": plan.predicted_seconds,
-        "measured s": None,
-    }
+    predicted = plan.predicted_seconds
+    measured = timed(lambda: plan(1.0))[1] if predicted < _LONGEST_CONTRACTION and plan.peak_bytes < 8e9 else None
+    return {"circuit": path.stem, **figures, "baseline": None, "predicted s": predicted, "measured s": measured}
 
 
 def _rows(run: Run, seconds: float) -> Iterator[dict[str, Any]]:
@@ -63,14 +59,14 @@ def _summary(rows: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
     samples = {
         "log2 multiplications above the baseline": [excess for excess, _ in above],
         f"the same, where the baseline is {_HARD} or more": [excess for excess, base in above if base >= _HARD],
-        "measured over predicted time, above 0.1 s": [
-            row["measured s"] / row["predicted s"] for row in rows if (row["measured s"] or 0) > 0.1
+        "measured over predicted time, above 1 s": [
+            row["measured s"] / row["predicted s"] for row in rows if (row["measured s"] or 0) > 1
         ],
     }
     for name, values in samples.items():
         if values:
-            mean = float(np.mean(values))
-            yield {"figure": name, "circuits": len(values), "mean": mean, "least": min(values), "most": max(values)}
+            middle = {"mean": float(np.mean(values)), "median": float(np.median(values))}
+            yield {"figure": name, "circuits": len(values), **middle, "least": min(values), "most": max(values)}
 
 
 def benchmark(run: Run) -> None:

@@ -18,7 +18,7 @@ _MOST_PASSES = 12
 
 def local_checks_seconds(leaves: int) -> float:
     """Measured on 500 to 3,500 leaves."""
-    return 2e-5 * leaves + 3e-8 * leaves**2
+    return 1e-5 * leaves + 6e-8 * leaves**2
 
 
 @kernel

@@ -32,13 +32,13 @@ _LEADERS_ROUND, _LEADERS_ROUNDS = 2.2e-4, 6
 """Seconds for each leaf of a round on the leader alone, and the fewest such rounds that a budget is split into."""
 _LEAST_GAIN = 4
 """Over a round's nominal length. Large trees leave the cache, and a round then takes about that much longer."""
-_SHORTEST_STEEP, _LONGEST_STEEP = 8e-5, 3e-4
+_SHORTEST_STEEP, _LONGEST_STEEP = 8e-5, 2e-4
 """Seconds for each leaf of a steep round. The shortest takes half as long as lowering does."""
 _NEGLIGIBLE = 1 / 24
 """A plan that takes this share of such a round is not worth another."""
-_FAST_FALL, _SLOW_ROUNDS, _FAR_BEHIND, _CHECKS_EXCESS = 0.8, 2, 64, 14
-"""Steep rounds end after so many in which no tree that is near the best has fallen so far. Tried on cultivation, where
-a dissection that started 9 wider than the best sweep annealed to as good a tree."""
+_FAST_FALL, _FAR_BEHIND, _CHECKS_EXCESS = 0.7, 8, 14
+"""A descent ends after a round in which no tree that is near the best has fallen so far. Tried on cultivation,
+where a dissection that started 9 wider than the best sweep annealed to as good a tree."""
 _GREEDY_SHARE = 0.5
 """Of the predicted time. On a long memory the greedy start is 25 times as cheap as the sweep in time."""
 _PRESSED_WIDTH, _PRESSURE = 20, 3
@@ -175,20 +175,14 @@ def _tournaments(search: Search, moves: Moves, until: float) -> None:
     doubling_rounds(search, moves, until, tournament)
 
 
-def _while_falling_fast(search: Search, until: float) -> None:
-    """Each of the best starts is annealed steeply.
-
-    The default budget shrinks with the cost, and knows nothing of how fast that still falls. So while it does, the
-    search may go on for as long as its second start would have allowed.
-    """
-    leaves, effort = search.skeleton.leaves, search.effort
-    entrants, slow_rounds = ((usable(search.found) + search.usable_starts()) * effort.restarts)[: effort.restarts], 0
-    second = min(max(rated.seconds for rated in cheapest(search.starts, 2)), effort.rival_seconds)
-    end = min(MOST_SHARE * second, LONGEST_SEARCH, until) if effort.seconds is None else 0.0
-    while entrants and slow_rounds < _SLOW_ROUNDS:
+def _descend(search: Search, starts: list[Rated], until: float, end: float) -> None:
+    """Anneal each start steeply, while its cost falls fast. That may pass the budget, until `end`."""
+    leaves, restarts = search.skeleton.leaves, search.effort.restarts
+    entrants, is_falling = (starts * restarts)[:restarts], True
+    while entrants and is_falling:
         left, shortest = search.left(until), _SHORTEST_STEEP * leaves
-        if not slow_rounds and search.spent + shortest < end and _NEGLIGIBLE * shortest < search.predicted():
-            left = max(left, shortest)
+        if search.spent + shortest < end and _NEGLIGIBLE * shortest < search.predicted():
+            left = max(left, min(end - search.spent, search.predicted()), shortest)
         if left < _SHORTEST_RUN * leaves:
             return
         length = min(left, max(shortest, min(_LONGEST_STEEP * leaves, left / _LEADERS_ROUNDS)))
@@ -196,14 +190,33 @@ def _while_falling_fast(search: Search, until: float) -> None:
         least = min(rated.seconds for rated in entrants)
         may_lead = (pair for pair in zip(before, entrants, strict=True) if pair[1].seconds < _FAR_BEHIND * least)
         is_falling = any(new.seconds < _FAST_FALL * old.seconds for old, new in may_lead)
-        slow_rounds = 0 if is_falling else slow_rounds + 1
+
+
+def _descents(search: Search, until: float) -> None:
+    """The default budget shrinks with the cost, and knows nothing of how fast that still falls, or of other basins.
+
+    So a descent may last as long as the second start would have allowed. And since about one in three finds the best
+    basin of a large cultivation circuit, new ones begin while the search has taken less time than the plan would.
+    """
+    effort = search.effort
+    second = min(max(rated.seconds for rated in cheapest(search.starts, 2)), effort.rival_seconds)
+    end = min(MOST_SHARE * second, LONGEST_SEARCH, until) if effort.seconds is None else 0.0
+    starts = search.usable_starts() or usable(search.found)
+    while True:
+        began = search.spent
+        _descend(search, starts, until, end)
+        starts = starts[:1]
+        last = min(search.predicted(), end / 2) if effort.seconds is None else min(effort.seconds, until) / 2
+        if len(search.starts) < 2 or not began < search.spent < last:
+            return
 
 
 def _leaders_rounds(search: Search, moves: Moves, until: float) -> None:
     """Once the cost has ceased to fall fast: rounds on the best tree, until two have gained less than one takes."""
     leaves = search.skeleton.leaves
     search.narrow(until)
-    _while_falling_fast(search, until)
+    if not search.history:
+        _descents(search, until)
     for left in _time_left(search, until):
         length = max(min(_LEADERS_ROUND * leaves, search.budget() / _LEADERS_ROUNDS), _SHORTEST_RUN * leaves)
         search.round([search.leader()] * search.effort.restarts, min(length, left), moves)

@@ -113,9 +113,10 @@ class BasePlan(ABC):
 
     @property
     def slicing_overhead(self) -> float:
-        """Predicted time over that of the plan with no memory cap."""
-        whole = sum(self._seconds(part._replace(contraction=part.contraction.unsliced)) for part in self._parts)
-        return sum(map(self._seconds, self._parts)) / whole if self._parts else 1.0
+        """Predicted time over that of the quickest plan that is known with no memory cap, which may be this one."""
+        own = list(map(self._seconds, self._parts))
+        whole = (self._seconds(part._replace(contraction=part.contraction.unsliced)) for part in self._parts)
+        return sum(own) / sum(map(min, own, whole)) if self._parts else 1.0
 
     def _seconds(self, part: Part) -> float:
         return part.contraction.seconds(self._settled(part)) * part.count_of_runs

@@ -26,7 +26,7 @@ def test_sliced_results_equal_whole_ones(seed):
     capped = gpurw.plan(
         circuit, search_work=0.01, memory=whole.peak_bytes // 2, strategy=["auto", "rw-greedy-linear"][seed % 2]
     )
-    assert capped.slices > 1 and capped.peak_bytes <= whole.peak_bytes // 2 and capped.slicing_overhead > 0.3
+    assert capped.slices > 1 and capped.peak_bytes <= whole.peak_bytes // 2 and capped.slicing_overhead >= 1
     assert_close(capped.amplitudes(bits, parameters=values), whole.amplitudes(bits, parameters=values))
     pattern = "*0*" + "1" * 27
     assert_close(capped.amplitudes(pattern, parameters=[0.3]), whole.amplitudes(pattern, parameters=[0.3]))

@@ -4,11 +4,15 @@ import time
 
 import numpy as np
 import pytest
+import stim
 from qiskit.circuit.library import quantum_volume
 
 import gpurw
 from gpurw import _progress
-from gpurw.decomposition import anneal, search
+from gpurw.decomposition import anneal, policies, search
+from gpurw.decomposition.cuts import cuts_of
+from gpurw.decomposition.local_checks import dissected_by_checks, local_checks
+from gpurw.decomposition.tree import Skeleton
 from gpurw.planning import slicing
 from tests.support import assert_close, contraction_of, dense_graph_state
 
@@ -66,3 +70,32 @@ def test_a_bar_follows_the_clock_by_itself():
         for _ in range(1000):
             time.sleep(0.01 * (not progress.done))
     assert progress.done == 1
+
+
+def test_the_default_search_of_a_noisy_graph_goes_on_while_its_cost_falls_fast(monkeypatch):
+    noise = {"after_clifford_depolarization": 1e-3, "before_measure_flip_probability": 1e-3}
+    text = str(stim.Circuit.generated("surface_code:rotated_memory_x", distance=5, rounds=2, **noise))
+    text = text.replace("TICK", "T 1\nTICK", 1)
+
+    def cost(**options):
+        return gpurw.plan_logical_error(text, evaluations=1, **options).log2_multiplications
+
+    default = cost()
+    assert default < cost(search_work=1) + 1.5
+    monkeypatch.setattr(policies, "_descents", lambda *_: None)
+    assert default < cost() - 1
+
+
+def test_a_faults_stabilisers_are_local_and_give_a_tree():
+    text = str(
+        stim.Circuit.generated(
+            "surface_code:rotated_memory_x", distance=3, rounds=4, after_clifford_depolarization=1e-3
+        )
+    )
+    skeleton = Skeleton.of(contraction_of(gpurw.plan_logical_error(text, search_work=0)).diagram)
+    checks = local_checks(skeleton)
+    assert np.median(list(map(len, checks))) <= 4 and sum(map(len, checks)) < len(skeleton.neighbours)
+    assert len(np.unique(np.concatenate(checks))) == skeleton.leaves
+    pytest.importorskip("pymetis")
+    tree = dissected_by_checks(checks, np.random.default_rng(0))
+    assert sorted(tree.ravel()) == list(range(2 * skeleton.leaves - 2)) and cuts_of(skeleton, tree).width < 18

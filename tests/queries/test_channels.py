@@ -150,7 +150,7 @@ def test_shots_under_channels(kind):
 def test_a_dilation_is_exact(kind, with_sweeps):
     circuit = noisy_circuit(np.random.default_rng(3), kind, 1)
     pure = dilated(load_circuit(circuit))
-    assert not pure.has_channels() and sum(map(is_rotation, pure.gates)) < 1500
+    assert not pure.has_channels() and sum(map(is_rotation, pure.gates)) < 900
     assert_close(gpurw.marginals(pure, [0, 1, 2], search_work=0), dense(circuit).probabilities([2, 1, 0]))
 
 

@@ -23,13 +23,16 @@ LANE_COSTS = {  # The same, on tables of 2^8 to 2^15 entries.
 }
 _WORTH_MEASURING = 0.03
 _LEAST_BITS, _MOST_BITS, _SUMMED_BITS = 17, 21, 5
+_SLOWER_A_BIT, _MOST_BITS_PAST = 0.065, 9
+"""Wider tables than the probe's take more passes, and miss more caches. Fitted on eleven plans of width 20 to 28."""
 
 
 def on_this_machine(seconds: float, width: int, setup: Setup, costs: Costs) -> float:
     """A predicted time, scaled by a short run that needs no more memory than the plan's largest table."""
     if seconds < _WORTH_MEASURING or width <= _LEAST_BITS:
         return seconds
-    return seconds * _slowness(min(width - 1, _MOST_BITS), setup, costs)
+    past_the_probe = min(max(0, width - _MOST_BITS), _MOST_BITS_PAST)
+    return seconds * _slowness(min(width - 1, _MOST_BITS), setup, costs) * (1 + _SLOWER_A_BIT * past_the_probe)
 
 
 @cache
