@@ -42,6 +42,20 @@ def gnp(vertices: int, percent: int, seed: int = 0) -> str:
     return _program(vertices, _layer(vertices, "h") + edges + _layer(vertices, "t", "h"))
 
 
+def blocks(vertices: int, count: int) -> str:
+    """A chain of dense graphs, each joined to the next by one edge, so that a slice narrows only one of them."""
+    rng, qubits = np.random.default_rng(0), vertices * count
+    pairs = [
+        pair
+        for first in range(0, qubits, vertices)
+        for pair in itertools.combinations(range(first, first + vertices), 2)
+    ]
+    pairs = [pair for pair in pairs if rng.random() < 0.5] + [
+        (first - 1, first) for first in range(vertices, qubits, vertices)
+    ]
+    return _program(qubits, _layer(qubits, "h") + [_gate("cz", *pair) for pair in pairs] + _layer(qubits, "t", "h"))
+
+
 def toffoli(controls: int) -> str:
     """A NOT with many controls, as a ladder of Toffolis through ancillas and back."""
     carriers = [0, *range(controls, 2 * controls - 1)]
@@ -143,7 +157,7 @@ def volume(qubits: int) -> str:
 
 _FAMILIES: dict[str, Callable[..., str]] = {
     family.__name__: family
-    for family in (random, gnp, toffoli, adder, multiplier, grid, brickwork, chain, qaoa, pauli, volume)
+    for family in (random, gnp, blocks, toffoli, adder, multiplier, grid, brickwork, chain, qaoa, pauli, volume)
 }
 
 

@@ -136,6 +136,34 @@ def _time_rows(run: Run, ours: Any, theirs: Any) -> Iterator[dict[str, Any]]:
         yield {"work": name, "ms": 1e3 * now, f"{run.release}'s ms": 1e3 * then, "time over the release's": now / then}
 
 
+def capped_seconds(source: Any, memory: str) -> tuple[float, float, int, float]:
+    """The seconds of planning and of contracting, the slices, and the magnitude of the result."""
+    import gpurw
+
+    if str(source).endswith(".stim"):
+        plan, planning = timed(
+            lambda: gpurw.plan_logical_error(source, most_noise_scale=1, evaluations=1, memory=memory)
+        )
+        value, seconds = timed(lambda: plan(1.0).acceptance)
+    else:
+        plan, planning = timed(lambda: gpurw.plan(source, evaluations=1, memory=memory))
+        value, seconds = timed(lambda: plan.amplitudes(random_bits(1, plan.qubits))[0], 2)
+    return planning, seconds, plan.slices, float(abs(value))
+
+
+def _capped_rows(run: Run, ours: Any, theirs: Any) -> Iterator[dict[str, Any]]:
+    files = [("cultivation_d5.stim", "1GB"), ("ibm_nq70_fstate.qasm", "64MB")]
+    cases = [] if run.quick else [(path.stem, path, memory) for name, memory in files if (path := run.file(name))]
+    blocks = ("blocks_26_2", "60kB") if run.quick else ("blocks_56_3", "6MB")
+    for name, source, memory in [(blocks[0], circuits.named(blocks[0]), blocks[1]), *cases]:
+        now, then = (each(capped_seconds, source, memory).value for each in (ours, theirs))
+        run.agrees(f"{name} under {memory}", now[3], then[3], 1e-9)
+        yield {
+            "circuit": name, "cap": memory, "slices": now[2], "the release's": then[2], "planning s": now[0],
+            "the release's planning s": then[0], "contraction s": now[1], "over the release's": now[1] / then[1],
+        }  # fmt: skip
+
+
 def _cost_rows(run: Run, ours: Any, theirs: Any) -> Iterator[dict[str, Any]]:
     for case in run.cases()[: 1 if run.quick else None]:
         (width, now), (old_width, then) = (each(default_cost, case.qasm).value for each in (ours, theirs))
@@ -150,4 +178,5 @@ def benchmark(run: Run) -> None:
     with run.isolated(times=10) as ours, run.released() as released:
         ratios = [row["time over the release's"] for row in run.table("Times", _time_rows(run, ours, released or ours))]
         print(f"\nGeometric mean: {geometric_mean(ratios):.3g}. Over {_SLOWER}: {sum(r > _SLOWER for r in ratios)}.")
+        run.table("Under a memory cap", _capped_rows(run, ours, released or ours))
         run.table("Default plans", _cost_rows(run, ours, released or ours))

@@ -28,6 +28,9 @@ class Arena(ABC):
         self.entries = self.allocate(layout.entries(batch), dtype)
         self.scales = xp.zeros((len(program.bits) + spare_rows, batch), np.int32)
         self._constant_scales: Any = None
+        self._scales_before: dict[int, Any] = {}  # each stage but the first that varies
+        self.first_stage = 1
+        """The next run may take the tables of earlier stages as the last one left them."""
         self._varies = np.array(program.varies[: program.leaves])
 
     def allocate(self, entries: int, dtype: Any) -> Any:
@@ -75,8 +78,24 @@ class Arena(ABC):
             self.entries[: constants.size] = self.xp.asarray(constants.astype(self.entries.dtype).ravel())
             self.call_all(constant_calls, 1, tick, share)
             self._constant_scales = self.scales[:, :1].copy()
-        self.scales[:] = self._constant_scales
-        self.call_all(self.encoded.varying_calls, members, tick, share)
+        varying = [stage for stage in self.encoded.stages if stage]
+        due, self.first_stage = [stage for stage in varying if stage >= self.first_stage], 1
+        if due or not varying:
+            self.scales[:] = self._constant_scales if due == varying else self._scales_before[due[0]]
+        for stage in due:
+            if stage != due[0]:
+                self._keep_scales(stage)
+            self.call_all(self.encoded.stages[stage], members, tick, share)
+        if due != varying:
+            tick(
+                share * sum(_size(call) for stage in varying if stage not in due for call in self.encoded.stages[stage])
+            )
+
+    def _keep_scales(self, stage: int) -> None:
+        if stage in self._scales_before:
+            self._scales_before[stage][:] = self.scales
+        else:
+            self._scales_before[stage] = self.scales.copy()
 
     def tour(self, links: Links, members: int) -> Iterator[tuple[int, Any, Any]]:
         """Run a Program that stops at its results. For each leaf, give the table that it reads, and its own to fill."""

@@ -11,8 +11,10 @@ A kernel that writes a table records in `scales[table, member]` the power of two
 measures nor divides: its reader divides by the scales of both factors. Nothing needs a pass of its own.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -94,8 +96,15 @@ Call: TypeAlias = Merges | TilePass | Product
 @dataclass(frozen=True)
 class Encoded:
     code: NDArray[np.int64]
-    constant_calls: list[Call]
-    varying_calls: list[Call]
+    stages: dict[int, list[Call]]  # in their order
+
+    @property
+    def constant_calls(self) -> list[Call]:
+        return self.stages.get(0, [])
+
+    @cached_property
+    def varying_calls(self) -> list[Call]:
+        return [call for stage, calls in self.stages.items() if stage for call in calls]
 
 
 def _merge_words(step: DirectMerge) -> Sequence[int]:
@@ -126,9 +135,9 @@ def bits_of(size: int, itemsize: int) -> int:
 
 def encode(program: Program, itemsize: int, dialect: Dialect) -> Encoded:
     code: list[int] = []
-    parts = program.steps[: program.constant_steps], program.steps[program.constant_steps :]
-    constant, varying = (_calls(program, steps, code, itemsize, dialect) for steps in parts)
-    return Encoded(np.array(code, np.int64), constant, varying)
+    parts = itertools.groupby(program.steps, lambda step: program.stage_of(step.target))
+    stages = {stage: _calls(program, tuple(steps), code, itemsize, dialect) for stage, steps in parts}
+    return Encoded(np.array(code, np.int64), stages)
 
 
 def _calls(program: Program, steps: tuple[Step, ...], code: list[int], itemsize: int, dialect: Dialect) -> list[Call]:

@@ -120,12 +120,17 @@ class Engine:
     @cached_property
     def seconds(self) -> float:
         """Predicted for one row, with all its slices."""
-        once = seconds(self._cuts, self._shared_costs(0.0)) * self.slices
+        return self.seconds_a_slice * self.slices
+
+    @cached_property
+    def seconds_a_slice(self) -> float:
+        """Of one that finds no table kept."""
+        once = seconds(self._cuts, self._shared_costs(0.0))
         return _GRADIENT_OVER_VALUE * once if self.work.is_reverse else once
 
     def seconds_a_member(self) -> float:
         """Predicted for one slice of one row, within a batch."""
-        return self.seconds / self.slices
+        return self.seconds_a_slice
 
     def _shared_costs(self, lowering: float = _LOWERING_NANOSECONDS) -> Costs:
         runs = max(self.work.evaluations * self.slices, self._fewest_members)
@@ -134,11 +139,14 @@ class Engine:
     def forward(self) -> Compiled:
         return self.work.programs.forward(self._shared_costs())
 
+    def _for_values(self) -> Compiled:
+        return self.forward()
+
     @cached_property
     def compiled(self) -> Compiled:
         """The Program that it runs. A reverse one keeps every table if that fits, and otherwise recomputes some."""
         if not self.work.is_reverse:
-            return self.forward()
+            return self._for_values()
         kept, key, limit = self.work.programs.kept, (self.costs, self._multiplies_transposed), self.work.limit
         if key not in kept:
             kept[key] = [self._reversed(math.inf)]

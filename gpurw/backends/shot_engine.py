@@ -116,6 +116,13 @@ class ShotEngine(ABC):
         return drawn
 
 
+class SweepEngine(ShotEngine):
+    @property
+    def sweep(self) -> Sweep:
+        assert isinstance(self.load.route, Sweep)
+        return self.load.route
+
+
 class TourEngine(ShotEngine):
     @property
     @abstractmethod

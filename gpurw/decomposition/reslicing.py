@@ -12,6 +12,7 @@ from gpurw.decomposition.anneal import anneal
 from gpurw.decomposition.cost import Costs, is_under_cap, seconds
 from gpurw.decomposition.cuts import MAX_RANK, Cuts, cuts_of
 from gpurw.decomposition.slicing import slice_once
+from gpurw.decomposition.stages import share_when_kept, with_slices_in_order
 from gpurw.decomposition.tree import Skeleton, carried_over
 from gpurw.diagram.diagram import Diagram, without_slice
 
@@ -28,7 +29,9 @@ class Sliced(NamedTuple):
     cuts: Cuts
 
     def seconds(self, costs: Costs) -> float:
-        return seconds(self.cuts, costs) * 2.0**self.diagram.slices
+        """With its slices in their best order, and the tables kept that can be."""
+        share = share_when_kept(with_slices_in_order(self.diagram, self.cuts, costs), self.cuts, costs)
+        return share * seconds(self.cuts, costs) * 2.0**self.diagram.slices
 
 
 def trial_seconds(leaves: int) -> float:

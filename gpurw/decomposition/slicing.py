@@ -29,7 +29,14 @@ _SPREAD = 1.0
 def slice_once(
     diagram: Diagram, cuts: Cuts, costs: Costs, rng: np.random.Generator | None = None
 ) -> tuple[Diagram, Cuts]:
-    """The diagram with one more slice bit, and the same tree on it. `costs` should carry the cap to be met.
+    """The candidate of which one slice is quickest."""
+    return min(slice_candidates(diagram, cuts, costs, rng), key=lambda candidate: seconds(candidate[1], costs))
+
+
+def slice_candidates(
+    diagram: Diagram, cuts: Cuts, costs: Costs, rng: np.random.Generator | None = None
+) -> list[tuple[Diagram, Cuts]]:
+    """Diagrams with one more slice bit, each with the same tree on it. `costs` should carry the cap to be met.
 
     With `rng` the cuts get random weights, so that calls differ.
     """
@@ -48,7 +55,7 @@ def slice_once(
     for candidate in sliced:
         narrowed = Skeleton.of(candidate)
         finalists.append((candidate, cuts_of(narrowed, carried_over(cuts.tree, skeleton, narrowed))))
-    return min(finalists, key=lambda finalist: seconds(finalist[1], costs))
+    return finalists
 
 
 class _HeavyCuts:

@@ -10,7 +10,8 @@ from gpurw.decomposition.cost import Costs, is_under_cap
 from gpurw.decomposition.cuts import MAX_RANK, Cuts
 from gpurw.decomposition.reslicing import PRESSING, Sliced, resliced, trial_seconds
 from gpurw.decomposition.search import Search
-from gpurw.decomposition.slicing import slice_once
+from gpurw.decomposition.slicing import slice_candidates
+from gpurw.decomposition.stages import with_slices_in_order
 from gpurw.diagram.diagram import Diagram
 from gpurw.planning.contraction import MOST_SLICE_BITS, Contraction
 from gpurw.planning.finding import SHARE_BEFORE_SLICING, effort_of, rank_cap
@@ -53,6 +54,7 @@ class _Slicer:
         self._end = time.monotonic() + (self.seconds or 0)
 
     def _fitting(self, diagram: Diagram, cuts: Cuts) -> Contraction | None:
+        diagram = with_slices_in_order(diagram, cuts, self._options.costs())
         made = Contraction(self._unsliced.problem, diagram, cuts, self._unsliced)
         return made if made.engine(self._options, self._limit).fits() else None
 
@@ -64,7 +66,7 @@ class _Slicer:
             if attempt and diagram.leaves == diagram.open:
                 break
             if attempt:
-                before, (diagram, cuts) = self._excess(cuts), slice_once(diagram, cuts, self._costs)
+                before, (diagram, cuts) = self._excess(cuts), self._with_a_slice(diagram, cuts)
                 best_drop = max(best_drop, before - self._excess(cuts))
                 if self._excess(cuts) > most_needed * best_drop:
                     break
@@ -78,6 +80,11 @@ class _Slicer:
                 self._costs = self._costs._replace(rank_cap=max(self._cap - 1.0, 1.0), is_tight=False)
             report((attempt + 1) / (attempt + 2 + max(0, cuts.width - self._cap)))
         return None
+
+    def _with_a_slice(self, diagram: Diagram, cuts: Cuts) -> Sliced:
+        return min(
+            map(Sliced._make, slice_candidates(diagram, cuts, self._costs)), key=lambda own: own.seconds(self._costs)
+        )
 
     def _excess(self, cuts: Cuts) -> int:
         return int((cuts.ranks - self._cap).clip(0).sum())

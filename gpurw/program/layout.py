@@ -67,6 +67,8 @@ def _place(program: Program, steps: tuple[Step, ...], offsets: list[int], start:
     Largest first, each at the lowest free offset: sizes are powers of two, so this leaves little unused.
     """
     last_read = {source: time for time, step in enumerate(steps) for source in step.sources}
+    for step in steps if program.stages else ():  # A table that a later stage reads is kept.
+        last_read.update((own, len(steps)) for own in step.sources if program.stages[own] < program.stages[step.target])
     by_size: dict[int, list[tuple[int, int, int]]] = {}
     placed = {*program.results, *homes}
     last_tenant = {homes[step.target]: step.target for step in steps if step.target in homes}

@@ -17,14 +17,20 @@ _LEAST_PRODUCT_BITS = 7
 """BLAS loses to the direct kernel on matrices with fewer than 2^7 multiplications each."""
 
 
-def lower(cuts: Cuts, costs: Costs, varying_leaves: Sequence[bool], ways: Sequence[int] | None = None) -> Program:
-    """Lower each node the way that `costs` favours, or as `ways` says."""
+def lower(
+    cuts: Cuts,
+    costs: Costs,
+    varying_leaves: Sequence[bool],
+    ways: Sequence[int] | None = None,
+    stages: Words | None = None,
+) -> Program:
+    """Lower each node the way that `costs` favours, or as `ways` says. `stages` has each node's, if it keeps tables."""
     if cuts.width > WIDEST:
         raise ValueError(f"a tree of width {cuts.width} has no Program; the most is {WIDEST}")
     rows = _merges_in_order(cuts, merges(cuts, costs)[1] if ways is None else np.array(ways, np.int64))
     lowering = Lowering(list(varying_leaves))
     lowering.run(_nodes(cuts, rows[:-1, 0]), rows)
-    return lowering.program()
+    return lowering.program(stages)
 
 
 def _merges_in_order(cuts: Cuts, ways: Words) -> Words:
@@ -86,6 +92,7 @@ class Lowering:
         self.steps: list[Step] = []
         self.read_outs: list[FrameChange] = []  # what would bring each table that is read out into the plain frame
         self._tables: dict[int, int] = {}  # by their inner nodes
+        self._makers = list(range(self.leaves))  # for each table, the node whose merge makes it
         self._output, self._words, self._at = np.zeros(_WORDS_AT_ONCE, np.int64), list[int](), 0
 
     def table_of(self, node: int) -> int:
@@ -111,6 +118,7 @@ class Lowering:
         else:
             hadamards, before = changes[0]
             self.read_outs.append(FrameChange(tables[0], -1, before, hadamards, self._gather()))
+        self._makers += [node] * (len(self.bits) - len(self._makers))
 
     def _take(self, count: int) -> list[int]:
         self._at += count
@@ -152,8 +160,8 @@ class Lowering:
         self.varies.append(self.varies[sources[0]] or self.varies[sources[-1]])
         return len(self.bits) - 1
 
-    def program(self) -> Program:
-        """Constant steps first, and in each part first the subtrees of small merges, which then run in one call."""
+    def program(self, stages: Words | None) -> Program:
+        """Stage by stage, and in each first the subtrees of small merges, which then run in one call."""
         ((table, _, before, hadamards, after),) = self.read_outs
         if after.columns:
             self._change_frame(table, hadamards, before, after)
@@ -161,8 +169,10 @@ class Lowering:
         early = [True] * self.leaves
         for step in self.steps:
             early.append(is_small(step) and all(early[source] for source in step.sources))
-        steps = sorted(self.steps, key=lambda step: (self.varies[step.target], not early[step.target]))
+        own = self.varies if stages is None else (stages[[*self._makers, -1][: len(self.bits)]] * self.varies).tolist()
+        steps = sorted(self.steps, key=lambda step: (own[step.target], not early[step.target]))
         constant = sum(not self.varies[step.target] for step in steps)
         return Program(
-            self.leaves, tuple(self.bits), tuple(self.varies), tuple(steps), constant, half_powers, eighths % 8
-        )
+            self.leaves, tuple(self.bits), tuple(self.varies), tuple(steps), constant, half_powers, eighths % 8,
+            stages=() if stages is None else tuple(own),
+        )  # fmt: skip

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from gpurw.decomposition.cost import Costs
 from gpurw.decomposition.cuts import Cuts
+from gpurw.decomposition.stages import stages_of
 from gpurw.diagram.angles import EIGHTH_ROOTS
 from gpurw.diagram.diagram import Diagram
 from gpurw.program.layout import Layout, lay_out
@@ -36,7 +37,7 @@ class Programs:
 
     def __init__(self, diagram: Diagram, cuts: Cuts) -> None:
         self.diagram, self.cuts = diagram, cuts
-        self._forward: dict[Costs, Compiled] = {}
+        self._forward: dict[tuple[Costs, int | None], Compiled] = {}
         self.kept: dict[Any, Any] = {}
         """What backends have derived from these, and would not derive again: reverse Programs and traced functions."""
         self.idle: dict[Any, Any] = {}
@@ -49,14 +50,15 @@ class Programs:
     def leaves(self) -> Leaves:
         return Leaves(self.diagram)
 
-    def forward(self, costs: Costs) -> Compiled:
-        """With each merge made in the way that is quickest by `costs`."""
-        if self.cuts.is_positive:  # It has one way to merge, whatever the costs.
-            costs = next(iter(self._forward), costs)
-        if costs not in self._forward:
-            program = lower(self.cuts, costs, self.leaves.varying)
-            self._forward[costs] = Compiled(program, lay_out(program), *scalar_of(program))
-        return self._forward[costs]
+    def forward(self, costs: Costs, kept_below_the_width: int | None = None) -> Compiled:
+        """With each merge made in the way that is quickest by `costs`. It may keep narrow tables across slices."""
+        if self.cuts.is_positive and self._forward:  # It has one way to merge, whatever the costs.
+            costs = next(iter(self._forward))[0]
+        if (key := (costs, kept_below_the_width)) not in self._forward:
+            stages = None if kept_below_the_width is None else stages_of(self.diagram, self.cuts, kept_below_the_width)
+            program = lower(self.cuts, costs, self.leaves.varying, stages=stages)
+            self._forward[key] = Compiled(program, lay_out(program), *scalar_of(program))
+        return self._forward[key]
 
     def release(self) -> None:
         for cache in (self._forward, self.kept, self.idle):

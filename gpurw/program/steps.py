@@ -110,6 +110,11 @@ class Program:
     eighths: int
     results: tuple[int, ...] = ()
     stops_at_results: bool = False
+    stages: tuple[int, ...] = ()
+    """If tables are kept across slices, each one's stage as in `decomposition.stages`. The steps are sorted by them."""
+
+    def stage_of(self, table: int) -> int:
+        return self.stages[table] if self.stages else int(self.varies[table])
 
     @property
     def result(self) -> int:

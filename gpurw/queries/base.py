@@ -99,7 +99,10 @@ class BasePlan(ABC):
     @property
     def peak_bytes(self) -> int:
         """The memory that one evaluation needs."""
-        return max((part.contraction.engine(self._settled(part)).peak_bytes() for part in self._parts), default=0)
+        engines = (
+            part.contraction.engine(self._settled(part), self._options.memory or math.inf) for part in self._parts
+        )
+        return max((engine.peak_bytes() for engine in engines), default=0)
 
     @property
     def predicted_seconds(self) -> float:

@@ -37,7 +37,7 @@ class Job(NamedTuple):
 
     @staticmethod
     def of(engine: Engine, bits: NDArray[np.uint8], angles: NDArray[np.float64], seeds: Any = None) -> "Job":
-        slices_each = min(_members_in_a_task(engine.seconds / engine.slices), engine.slices)
+        slices_each = min(_members_in_a_task(engine.seconds_a_slice), engine.slices)
         most_rows = min(_MOST_MEMBERS >> engine.work.programs.diagram.open, (1 << 22) // engine.entries)
         rows_each = max(1, min(_members_in_a_task(engine.seconds_a_member()) // slices_each, most_rows))
         return Job(bits, angles, engine.slices, rows_each, slices_each, seeds)

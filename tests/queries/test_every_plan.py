@@ -87,7 +87,7 @@ KINDS = {
         lambda plan, **options: plan.value_and_gradient(events(2, 16), **options)[1],
     ),
     "circuit with rotations": Kind(
-        lambda **options: gpurw.plan_detectors(noisy_circuit(8, 4, "T"), evaluations=4, **options),
+        lambda **options: gpurw.plan_detectors(noisy_circuit(8, 8, "T"), evaluations=4, **options),
         lambda plan, **options: plan.probabilities(events(4, 7), **options),
         lambda plan, **options: plan.value_and_gradient(events(2, 7), **options)[1],
     ),
@@ -259,5 +259,6 @@ def test_plans_and_half_finished_checkpoints_of_format_3_still_open(name, tmp_pa
     plan, path = gpurw.load_plan(STORED / f"{stem}.plan"), None
     if name != "circuit with rotations":
         path = shutil.copy(STORED / f"{stem}.checkpoint", tmp_path)
+    made = gpurw.plan_detectors(noisy_circuit(8, 4, "T")) if name == "circuit with rotations" else whole(name)
     assert plan.slices > 1
-    assert_close(KINDS[name].values(plan, checkpoint=path), KINDS[name].values(whole(name)))
+    assert_close(KINDS[name].values(plan, checkpoint=path), KINDS[name].values(made))

@@ -63,9 +63,9 @@ class _Fusing:
         return self._itemsize << self._program.bits[table]
 
     def _is_passing(self, table: int) -> bool:
-        """Whether it is read once, in the same part of the Program as it is made."""
-        readers, varies = self._readers[table], self._program.varies
-        return table in self._steps and len(readers) == 1 and varies[table] == varies[readers[0].target]
+        """Whether it is read once, in the same stage of the Program as it is made."""
+        readers, stage_of = self._readers[table], self._program.stage_of
+        return table in self._steps and len(readers) == 1 and stage_of(table) == stage_of(readers[0].target)
 
     def _join(self, change: FrameChange) -> None:
         outer, spares = self._outer_before(change), self._spares_memory(change)

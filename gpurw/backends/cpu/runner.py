@@ -41,11 +41,14 @@ class NumpyRunner:
         layout, encoded = prepared(program, layout, setup)
         self._team = Team(threads)
         self._uses_blas = any(isinstance(step, Product) for step in program.steps)
-        if batch >= threads and layout.entries(1) <= CACHED_ENTRIES:
+        if batch >= threads and layout.entries(1) <= CACHED_ENTRIES and not program.stages:
             share = max(1, min(batch // threads, CACHED_ENTRIES // max(1, layout.varying_entries)))
             self._arenas = [CpuArena(program, layout, encoded, dtype, share, Team(1)) for _ in range(threads)]
         else:
             self._arenas = [CpuArena(program, layout, encoded, dtype, batch, self._team)]
+
+    def skip_to(self, stage: int) -> None:
+        self._arenas[0].first_stage = stage
 
     def run(self, weights: NDArray[np.complex128], tick: Callable[[float], None], seeds: Any = None) -> tuple[Any, Any]:
         """As `Arena.run`."""

@@ -26,7 +26,7 @@ from gpurw.backends.cpu.draws import (
 )
 from gpurw.backends.cpu.eights import everywhere, load, square_root, store, where
 from gpurw.backends.cpu.team import aligned
-from gpurw.backends.shot_engine import BLOCK, Drawer, ShotEngine, ShotWork
+from gpurw.backends.shot_engine import BLOCK, Drawer, ShotWork, SweepEngine
 from gpurw.gf2.words import helper, inlined, kernel, lowest_one, word_at
 from gpurw.program import sweep as fields
 from gpurw.program.sweep import ENTRY_SHIFT, LEAF_BIT, SIGN_BIT, Sweep, Words
@@ -148,24 +148,19 @@ def _fill(sweep: Sweep, memory: Reals, work: ShotWork, block: Block, results: Re
         end_block(work, block, results, count > 0)
 
 
-class SweepInLanes(ShotEngine):
+class SweepInLanes(SweepEngine):
     name = "a sweep"
-
-    @property
-    def _sweep(self) -> Sweep:
-        assert isinstance(self.load.route, Sweep)
-        return self.load.route
 
     @cached_property
     def seconds(self) -> float:
-        slowness = slowness_of(LANES * self.load.setup.dtype.itemsize << self._sweep.width)
-        own = slowness * SECONDS_A_TERM * self._sweep.multiplications() + _SECONDS_A_LEAF * len(self._sweep.steps)
+        slowness = slowness_of(LANES * self.load.setup.dtype.itemsize << self.sweep.width)
+        own = slowness * SECONDS_A_TERM * self.sweep.multiplications() + _SECONDS_A_LEAF * len(self.sweep.steps)
         return own + frame_seconds(self.load)
 
     @property
     def worker_bytes(self) -> int:
-        return (2 * LANES * self.load.setup.dtype.itemsize << self._sweep.width) + frame_bytes(self.load)
+        return (2 * LANES * self.load.setup.dtype.itemsize << self.sweep.width) + frame_bytes(self.load)
 
     def _start(self) -> Drawer:
-        memory = aligned(_TABLES + (32 << self._sweep.width), np.finfo(self.load.setup.dtype).dtype)
-        return partial(drawn_by, partial(_fill, self._sweep, memory))
+        memory = aligned(_TABLES + (32 << self.sweep.width), np.finfo(self.load.setup.dtype).dtype)
+        return partial(drawn_by, partial(_fill, self.sweep, memory))

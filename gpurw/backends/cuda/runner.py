@@ -45,6 +45,9 @@ class CupyRunner:
     def run_members(self, batch: Members, tick: Callable[[float], None]) -> tuple[Any, Any]:
         return self._on_device(lambda quiet: self._inner.run_members(batch, quiet), tick)
 
+    def skip_to(self, stage: int) -> None:
+        self._inner.first_stage = stage
+
     def _on_device(self, work: Callable[[Any], tuple[Any, Any]], tick: Callable[[float], None]) -> tuple[Any, Any]:
         with reported(), self._cupy.cuda.Device(self._device):
             result = work(lambda _: None)  # Calls return before their work is done, so they show no progress.
@@ -64,6 +67,7 @@ class DeviceArena(Arena):
         self._weights = DeviceWeights(cupy, self._kernels, setup.batch, self._exponents)
         runtime = cupy.cuda.runtime
         self._processors = runtime.deviceGetAttribute(runtime.cudaDevAttrMultiProcessorCount, cupy.cuda.Device().id)
+        self._commonest_calls = encoded.stages.get(max([1, *encoded.stages]))
         self._full_runs, self._graphs = 0, dict[int, Any]()
 
     def to_host(self, array: Any) -> Any:
@@ -80,7 +84,7 @@ class DeviceArena(Arena):
 
     def call_all(self, calls: list[Call], members: int, tick: Callable[[float], None], share: float) -> None:
         """From the second full batch on, launches that follow one another are one graph. CuPy cannot capture cuBLAS."""
-        is_full = calls is self.encoded.varying_calls and members == self.batch
+        is_full = calls is self._commonest_calls and members == self.batch
         self._full_runs += is_full
         for number, (is_product, group) in enumerate(itertools.groupby(calls, lambda call: isinstance(call, Product))):
             run = list(group)

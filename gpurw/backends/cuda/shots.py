@@ -15,13 +15,12 @@ from gpurw.backends.cuda.runner import DeviceArena
 from gpurw.backends.cuda.shot_encoding import LEAVES_A_WORD, encode_shots
 from gpurw.backends.cuda.source import MEMBER_THREADS, Kernels, compiler_options, reported
 from gpurw.backends.cuda.speeds import Speeds
-from gpurw.backends.shot_engine import BLOCK, Drawer, Drawn, ShotEngine, ShotLoad, ShotWork, TourEngine
+from gpurw.backends.shot_engine import BLOCK, Drawer, Drawn, ShotEngine, ShotLoad, ShotWork, SweepEngine, TourEngine
 from gpurw.decomposition.cost import Costs
-from gpurw.program.sweep import Sweep
 
 _MOST_SHOTS_AT_ONCE, _MOST_ENTRIES_AT_ONCE = 1 << 22, 1 << 29
 """Frames take a thread for each 64 shots, so that many fill an H100. Tables need no more entries than in any batch."""
-_INSTRUCTIONS_A_LEAF, _INSTRUCTIONS_AN_OPERATION = 400, 20
+_INSTRUCTIONS_A_LEAF, _INSTRUCTIONS_AN_OPERATION = 800, 20
 """From the machine code. An operation on the frames serves 64 shots."""
 _LISTED = 0
 _one_at_a_time = threading.Lock()
@@ -133,24 +132,19 @@ def _packed(cupy: Any, kernels: Kernels, rows: Any, words: int, outputs: range) 
     return np.ascontiguousarray(cupy.asnumpy(packed).T).view(np.uint8)[:, : -(-len(outputs) // 8)]
 
 
-class SweepOnDevice(_OnDevice):
+class SweepOnDevice(_OnDevice, SweepEngine):
     """A thread is a shot, and one launch takes all the shots of a chunk through all the leaves."""
 
     name = "a sweep"
 
-    @property
-    def _sweep(self) -> Sweep:
-        assert isinstance(self.load.route, Sweep)
-        return self.load.route
-
     @cached_property
     def seconds(self) -> float:
         term = 1e-9 * self.speeds.costs(self.load.setup.precision, in_lanes=True).term
-        return term * self._sweep.multiplications() + self._seconds_beside_tables()
+        return term * self.sweep.multiplications() + self._seconds_beside_tables()
 
     @property
     def _bytes_a_block_of_threads(self) -> int:
-        return MEMBER_THREADS * ((2 * self.load.setup.dtype.itemsize << self._sweep.width) + 4 * self._flag_words)
+        return MEMBER_THREADS * ((2 * self.load.setup.dtype.itemsize << self.sweep.width) + 4 * self._flag_words)
 
     @property
     def _blocks(self) -> int:
@@ -161,14 +155,14 @@ class SweepOnDevice(_OnDevice):
         return self._blocks * self._bytes_a_block_of_threads
 
     def _mover(self, cupy: Any, kernels: Kernels) -> tuple[Any, Mover]:
-        blocks, entries = self._blocks, 1 << self._sweep.width
+        blocks, entries = self._blocks, 1 << self.sweep.width
         slabs = cupy.empty(2 * entries * blocks * MEMBER_THREADS, self.load.setup.dtype)
         flags = cupy.empty(self._flag_words * blocks * MEMBER_THREADS, np.int32)
 
         def move(shots: tuple[Any, ...], listed: Any, counts: Any) -> None:
             kernels.launch("sweep_shots", (blocks, 1), MEMBER_THREADS, slabs, entries, *shots, listed, counts, flags)
 
-        return self._sweep, move
+        return self.sweep, move
 
 
 class TourOnDevice(_OnDevice, TourEngine):
