@@ -18,6 +18,8 @@ TOLERANCES = {"double": 1e-10, "single": 1e-3}
 TIMED_GRID = 7, 25
 """The side and the depth of a circuit that takes two CPU cores about a second."""
 TIMED_BATCH = 100_000
+TOURED_GRID = 5, 25
+"""One whose sweep is wide enough for a tour to win."""
 _SLICED_QUBITS = 34
 _NOISY = "RX 0\nT 0\nCX 0 1\nDEPOLARIZE2(0.1) 0 1\nMZZ 0 1\nDETECTOR rec[-1]\nMXX 0 1\nOBSERVABLE_INCLUDE(0) rec[-1]"
 
@@ -54,6 +56,8 @@ def _queries() -> dict[str, Callable[..., Any]]:
     members = cuda.LANES.fewest_members
     small = gpurw.plan(_grid(2, 10, free=True), backend="numpy", evaluations=1 << 20, search_work=0.01)
     dense = gpurw.plan(_dense_graph_state(_SLICED_QUBITS), backend="numpy", search_work=0.02)
+    narrow = gpurw.plan_samples(_NOISY, backend="numpy")
+    wide = gpurw.plan_samples(_grid(*TOURED_GRID), backend="numpy", search_work=0.1)
     bits, angles = _bits(members, 4), np.random.default_rng(0).normal(size=(members, len(small.parameters)))
     return {
         "amplitudes": lambda **how: dense.amplitudes(_bits(2, dense.qubits), **how),
@@ -62,6 +66,8 @@ def _queries() -> dict[str, Callable[..., Any]]:
         "a gradient": lambda **how: small.value_and_gradient(bits[0], parameters=angles[0], **how)[1],
         "a batch of gradients": lambda **how: small.value_and_gradient(bits, parameters=angles, **how)[1],
         "a logical error": lambda **how: gpurw.logical_error(_NOISY, **how).logical_error,
+        "shots from a sweep": lambda **how: 1.0 * narrow.sample(1000, seed=0, **how),
+        "shots from a tour": lambda **how: 1.0 * wide.sample(8, seed=0, **how),  # Few, so that rounding turns none.
     }
 
 

@@ -15,7 +15,9 @@ from gpurw.backends.registry import BACKENDS
 from gpurw.cli import trials
 from gpurw.cli.report import Report
 from gpurw.decomposition import cost
+from gpurw.planning import routes
 from gpurw.program.layout import lay_out
+from gpurw.program.sweep import lower_sweep
 from tests.backends.cuda.on_host import stand_in
 from tests.support import BELL, assert_close, dense_graph_state, random_circuit
 
@@ -155,6 +157,8 @@ def small_doctor(compiler, monkeypatch):
     monkeypatch.setattr(cuda, "LANES", cuda.LANES._replace(fewest_members=64))
     monkeypatch.setattr(trials, "TIMED_GRID", (3, 8))
     monkeypatch.setattr(trials, "TIMED_BATCH", 64)
+    monkeypatch.setattr(trials, "TOURED_GRID", (2, 6))
+    monkeypatch.setattr(routes, "lower_sweep", lambda model, order: None if order[1:] else lower_sweep(model, order))
 
 
 @pytest.mark.slow
@@ -166,7 +170,7 @@ def test_doctor_passes_a_good_backend_and_writes_a_report(small_doctor, cli, wri
     assert status == 0 and out.count("agrees with NumPy") == out.count("plain copy") == 4 and "host stand-in" in out
     assert {*KERNELS, "graph", "matmul"} <= {entry[0] for entry in cupy.log}
     report = path.read_text()
-    assert report.count("| True |") == 12 and "matmul_g_s" in report and "OSError: no library \\| here" in report
+    assert report.count("| True |") == 16 and "matmul_g_s" in report and "OSError: no library \\| here" in report
     magnitudes = re.findall(r"\| (\S+e-\d\d) \|$", report.partition("## Times")[2], re.MULTILINE)
     assert len(magnitudes) == 4 and magnitudes[::2] == magnitudes[1::2]
 
@@ -178,10 +182,11 @@ def test_doctor_fails_a_wrong_backend(small_doctor, cli):
     assert status == 1 and out.count("DIFFERS") == 2
 
 
+@pytest.mark.slow
 def test_a_report_names_queries_that_are_wrong_and_a_missing_gpu(small_doctor, tmp_path):
     with stand_in.installed(mode="idle"), np.errstate(all="ignore"):
         assert not Report(tmp_path / "a.md", {}).finish([], None)
-    assert (tmp_path / "a.md").read_text().count("| False |") == 12
+    assert (tmp_path / "a.md").read_text().count("| False |") == 16
     with stand_in.replaced_cupy(None):
         assert Report(tmp_path / "a.md", {}).finish([], None)
     assert "No GPU is usable" in (tmp_path / "a.md").read_text()
