@@ -17,7 +17,8 @@ BENCHMARKS = {
     "release": "the time and the plans of every kind of query, beside a release",
     "reading": "OpenQASM 3 against OpenQASM 2",
     "scaling": "time and memory of reading and reducing, against circuit size",
-    "gradients": "gradients against values, and beside Lightning and quimb",
+    "gradients": "gradients against values, and beside quimb",
+    "training": "steps of gradient descent in PennyLane, beside default.qubit and lightning.qubit",
     "noise": "logical errors beside Clifft's sampling; noise scales, records and long memories",
     "devices": "circuits under a device's noise model, beside Aer's density matrix; and a trace",
     "shots": "exact shots beside Clifft, Tsim and Stim; long memories, and shots against amplitudes",
@@ -53,7 +54,12 @@ def main() -> int:
     )
     add("--peers", nargs="+", metavar="NAME", help="the simulators to take in 'peers' (default: all)")
     add("--search-times", nargs="+", type=float, default=[10], metavar="SECONDS", help="for 'search' (default: 10)")
-    add("--release", default="5096647", metavar="COMMIT", help="for 'batches' and 'release' (default: %(default)s)")
+    add(
+        "--release",
+        default="5096647",
+        metavar="COMMIT",
+        help="for 'batches', 'release', 'startup' (default: %(default)s)",
+    )
     add("--time-limit", type=float, default=60, metavar="SECONDS", help="for each call of a peer (default: 60)")
     add("--memory-limit", type=float, default=11, metavar="GB", help="for each peer (default: 11)")
     add("--output", type=Path, default=Path("benchmarks/results"), metavar="FOLDER", help="default: %(default)s")

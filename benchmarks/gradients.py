@@ -115,50 +115,10 @@ def _quimb_row(run: Run, case: Case) -> dict[str, Any]:
     return row
 
 
-def pennylane(device: str, ansatz: str, qubits: int) -> dict[str, Any]:
-    """A gradient of a transverse-field Ising chain's energy, through a QNode."""
-    import pennylane as qml
-
-    terms = [qml.Z(q) @ qml.Z(q + 1) for q in range(qubits - 1)] + [qml.X(q) for q in range(qubits)]
-    hamiltonian = qml.dot([1.0] * len(terms), terms)
-
-    @qml.qnode(qml.device(device, wires=qubits), diff_method="adjoint")
-    def energy(angles: Any) -> Any:
-        if ansatz == "StronglyEntanglingLayers":
-            qml.StronglyEntanglingLayers(angles, wires=range(qubits))
-        for layer in angles if ansatz == "Ising layers" else ():
-            for q in range(qubits):
-                qml.RY(layer[q, 0], q)
-            for q in range(qubits):
-                qml.IsingZZ(layer[q, 1], [q, (q + 1) % qubits])
-            for q in range(qubits):
-                qml.RX(layer[q, 2], q)
-        return qml.expval(hamiltonian)
-
-    angles = qml.numpy.array(np.random.default_rng(0).uniform(-3, 3, (3, qubits, 3)))
-    first = timed(lambda: qml.grad(energy)(angles))[1]
-    result, seconds = timed(lambda: qml.grad(energy)(angles), 2)
-    return {"result": np.ravel(result), "first": first, "s": seconds}
-
-
-def _lightning_row(run: Run, ansatz: str) -> dict[str, Any]:
-    qubits = 4 if run.quick else 20
-    with run.isolated(times=10) as process:
-        own, theirs = (process(pennylane, device, ansatz, qubits) for device in ("gpurw.qubit", "lightning.qubit"))
-    row = {"ansatz, 3 layers": ansatz, "qubits": qubits, "first step s": own.failure or theirs.failure}
-    if not own.failure and not theirs.failure:
-        run.agrees(f"Lightning's gradient of {ansatz}", 2 + theirs.value["result"], 2 + own.value["result"], 1e-9)
-        row |= {"first step s": own.value["first"], "step s": own.value["s"], "Lightning's s": theirs.value["s"]}
-        row["ratio"] = theirs.value["s"] / own.value["s"]
-    return row
-
-
 def benchmark(run: Run) -> None:
     gpurw.plan(circuits.with_free_angles(circuits.qaoa(12, 2))[0]).value_and_gradient("0" * 12, parameters=np.ones(60))
     cases = [run.case("qaoa_n40_p2", "qaoa_40_2", "qaoa_4_1")]
     cases += [] if run.quick else [run.case("qaoa_n60_p2", "qaoa_60_2")]
     run.table("One probability, every angle free", map(_probability_row, cases))
     run.table("Energies under jit(value_and_grad)", (_energy_row(run, *each) for each in _energies(run.quick)))
-    ansatzes = ["StronglyEntanglingLayers", "Ising layers"][: 1 if run.quick else 2]
-    run.table("Beside lightning.qubit's adjoint method", (_lightning_row(run, ansatz) for ansatz in ansatzes))
     run.table("Beside quimb with JAX", [_quimb_row(run, cases[0])])

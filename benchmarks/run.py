@@ -57,13 +57,21 @@ class Run:
         if self.quick:
             yield None
             return
+        with (
+            self.release_folder() as folder,
+            self.isolated(functools.partial(_use_package_in, folder), times=10) as own,
+        ):
+            yield own
+
+    @contextlib.contextmanager
+    def release_folder(self) -> Iterator[str]:
+        """A folder that holds the release's package."""
         found = subprocess.run(["git", "archive", self.release, "gpurw"], cwd=_ROOT, capture_output=True)
         if found.returncode:
             raise SystemExit(f"cannot unpack the release {self.release}: {found.stderr.decode().strip()}")
         with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(found.stdout)) as archive:
             archive.extractall(folder, filter="data")
-            with self.isolated(functools.partial(_use_package_in, folder), times=10) as process:
-                yield process
+            yield folder
 
     def cases(self, *, to_contract: bool = True, also: Iterable[str] = ()) -> list[Case]:
         """The folder's circuits, or the generated suite. Those that a reference.json leaves out are only planned."""

@@ -8,6 +8,8 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 from gpurw.backends.registry import BACKENDS
 from gpurw.cli.main import main
+from gpurw.compiling import interpreter, signatures
+from gpurw.compiling.kernels import Kernel
 from gpurw.planning import plain_sweep, routes
 from gpurw.program.sweep import lower_sweep
 from tests.backends.cuda.on_host import stand_in
@@ -29,6 +31,23 @@ def backend(request):
 def no_plain_sweeps(monkeypatch):
     """Small circuits are here to test the plans. The modules that test the sweep override this."""
     monkeypatch.setattr(plain_sweep, "MOST_WIRES", 0)
+
+
+@pytest.fixture(autouse=True)
+def listed_and_compiled_kernels(monkeypatch):
+    """No kernel is interpreted, and each that a test calls has its line in signatures.txt."""
+    called, find_code = set(), Kernel._compile_for_args
+
+    def noted(kernel, *arguments):
+        if not interpreter.has_time():
+            called.add(signatures.line_of(kernel, tuple(map(kernel.typeof_pyval, arguments))))
+        return find_code(kernel, *arguments)
+
+    interpreter.stop()
+    monkeypatch.setattr(Kernel, "_compile_for_args", noted)
+    yield
+    missing = [line for line in called if not line.startswith("tests.") and line not in signatures.every_line()]
+    assert not missing, "\n".join(["gpurw/compiling/signatures.txt lacks these lines:", *missing])
 
 
 @pytest.fixture

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpurw.backends.encoding import SCALE_BIAS, Call, Encoded, Merges, TableRow, TilePass, divided_out, table_directory
+from gpurw.compiling.kernels import kernel
 from gpurw.diagram.angles import POWERS_OF_I
-from gpurw.gf2.words import kernel
 from gpurw.program.layout import Layout
 from gpurw.program.reverse import Reverse
 from gpurw.program.steps import LEFT, RIGHT, Product, Program
@@ -154,7 +154,7 @@ def _matrices(table: Any, groups: int, rows: int, columns: int, *, flipped: bool
     )
 
 
-@kernel
+@kernel(allocates=True, interpretable=True)
 def _exponents(scales: NDArray[np.int32], lineage: NDArray[np.int64], members: int) -> NDArray[np.int64]:
     """By how much each table has been divided, if it is no product: by what its sources have, and by their scales."""
     exponents = np.zeros((len(lineage), members), np.int64)

@@ -131,6 +131,8 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     doctor = command("doctor", "list backends and devices, check each against NumPy, and time it", None)
     doctor.add_argument("--device", type=int, metavar="N", help="check only this GPU")
     doctor.add_argument("--report", metavar="F", help="check and time whole circuits too, and write all of it to F")
+    purpose = "compile every kernel for this processor now, and not at its first use"
+    subparsers.add_parser("compile", help=purpose, description=purpose)
     return parser, dict(subparsers.choices)
 
 

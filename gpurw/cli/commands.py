@@ -10,6 +10,7 @@ import numpy as np
 
 import gpurw
 from gpurw.cli import decode, noisy, shots
+from gpurw.cli.compile import compile_everything
 from gpurw.cli.doctor import doctor
 from gpurw.cli.output import AMPLITUDE_COLUMNS, Rows, amplitude_rows, to_json, write_gradients
 from gpurw.cli.run import Run
@@ -32,6 +33,8 @@ def _require_hermitian(name: str, text: str, qubits: int) -> None:
 def run(arguments: argparse.Namespace) -> int:
     if arguments.command == "doctor":
         return doctor(arguments)
+    if arguments.command == "compile":
+        return compile_everything(progress=sys.stderr.isatty())
     if arguments.command == "decode":
         decode.settle_files(arguments)
     if arguments.command == "detect":

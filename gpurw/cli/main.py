@@ -21,7 +21,7 @@ def main(arguments: list[str] | None = None) -> int:
     try:
         parsed = parse(sys.argv[1:] if arguments is None else arguments)
         commands = _import_commands(own_process=arguments is None)
-        with _compile_notice(), _logged(getattr(parsed, "verbose", False)), warnings.catch_warnings():
+        with _logged(getattr(parsed, "verbose", False)), warnings.catch_warnings():
             warnings.showwarning = _show_warning
             status = commands.run(parsed)
         sys.stdout.flush()
@@ -77,20 +77,3 @@ def _import_commands(*, own_process: bool) -> Any:
     from gpurw.cli import commands
 
     return commands
-
-
-def _compile_notice() -> Any:
-    from numba.core import event
-
-    class Notice(event.Listener):
-        shown = False
-
-        def on_start(self, _event: Any) -> None:
-            if not self.shown:
-                self.shown = True
-                print("gpurw: compiling kernels, which takes up to a minute and is then cached", file=sys.stderr)
-
-        def on_end(self, _event: Any) -> None:
-            pass
-
-    return event.install_listener("numba:compile", Notice())

@@ -16,11 +16,12 @@ import time
 import numpy as np
 from numpy.typing import NDArray
 
+from gpurw.compiling.kernels import helper, kernel
 from gpurw.decomposition.cost import PRODUCT, Costs, best_merge, counted_times
 from gpurw.decomposition.cuts import MAX_RANK, Cuts, Words, count_bell_pairs
 from gpurw.decomposition.tree import Tree, sorted_tree
 from gpurw.gf2.elimination import clear_pivot
-from gpurw.gf2.words import count_ones, helper, kernel, lowest_one
+from gpurw.gf2.words import count_ones, lowest_one
 
 Floats = NDArray[np.float64]
 
@@ -49,7 +50,8 @@ def anneal(
     parent[cuts.tree] = np.arange(leaves, 2 * leaves - 1)[:, None]
     times[leaves:-1] = counted_times(cuts, costs)
     matrices = cuts.ranks.copy(), *cuts.with_room(), cuts.plain.copy(), cuts.varies.copy()
-    state = cuts.tree.copy(), parent, *matrices, times, costs, _LEAPING * leaps, best
+    scratch, leap = np.zeros((14, 2 * MAX_RANK), np.int64), np.zeros((_LONGEST_LEAP, 2), np.int64)
+    state = cuts.tree.copy(), parent, *matrices, times, costs, _LEAPING * leaps, best, scratch, leap
     if not by_clock:
         _anneal(*state, math.inf, seconds * _WORK_A_SECOND, *betas, seed)
         return sorted_tree(best, 2 * leaves - 2)
@@ -73,12 +75,11 @@ def next_random(state: int) -> int:
 @kernel
 def _anneal(
     tree: Words, parent: Words, ranks: Words, up: Words, across: Words, plain: Words, varies: Words, times: Floats,
-    costs: Costs, leaping: int, best: Words, best_total: float, budget: float, first_beta: float, last_beta: float,
-    seed: int,
+    costs: Costs, leaping: int, best: Words, scratch: Words, leap: Words, best_total: float, budget: float,
+    first_beta: float, last_beta: float, seed: int,
 ) -> float:  # fmt: skip
     """Keeps the cheapest tree in `best`, and returns its time."""
     leaves = len(tree) + 1
-    scratch, leap = np.zeros((14, 2 * MAX_RANK), np.int64), np.zeros((_LONGEST_LEAP, 2), np.int64)
     random, work = seed * 2 + 0x1E3779B97F4A7C15, 0.0
     while True:
         total = 0.0

@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpurw.compiling.kernels import helper, kernel
 from gpurw.decomposition.anneal import next_random
 from gpurw.decomposition.cuts import Words
 from gpurw.decomposition.tree import Skeleton, Tree
-from gpurw.gf2.words import helper, kernel, lowest_one
+from gpurw.gf2.words import lowest_one
 
 _FEWEST_TO_SPLIT = 6
 _SWEEPS, _FIRST_BETA, _LAST_BETA, _SHARES = 200, 3.5, 8.0, (0.3, 0.48)
@@ -73,7 +74,7 @@ def _empty_side(vectors: Words) -> _Side:
     return _Side(vectors.copy(), np.zeros(words, np.int64), np.full(count, -1), *np.zeros((2, count), np.int64))
 
 
-@kernel
+@kernel(allocates=True)
 def _split(first: _Side, second: _Side, best: Words, fewest: int, seed: int) -> None:
     """From the halves in `best`, leave there the sides with the least sum of ranks."""
     sides, random, count = best.copy(), 2 * seed + 1, len(best)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gpurw.compiling.kernels import helper, kernel
 from gpurw.decomposition.cuts import Cuts
-from gpurw.gf2.words import helper, kernel
 
 AS_THEY_ARE, REFRAME_LARGER, PRODUCT = range(3)
 """The ways to merge: the paper's first convolution; its second or third; and a batched matrix product."""
@@ -79,7 +79,7 @@ def _power(exponent: int) -> float:
     return _POWERS[min(exponent, 300)]
 
 
-@kernel
+@kernel(interpretable=True)
 def _merge_all(ranks: NDArray[np.int64], costs: Costs, times: NDArray[np.float64], ways: NDArray[np.int64]) -> None:
     for i in range(len(times)):
         times[i], ways[i] = best_merge(ranks[0, i], ranks[1, i], ranks[2, i], ranks[3, i], costs)

@@ -1,13 +1,15 @@
 """The rank of every cut of a tree, and the small matrices that link neighbouring cuts."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from gpurw.compiling.kernels import helper, kernel
 from gpurw.decomposition.tree import Skeleton, Tree
 from gpurw.gf2.elimination import clear_column, clear_pivot, first_one
-from gpurw.gf2.words import count_ones, helper, kernel
+from gpurw.gf2.words import count_ones
 
 Words = NDArray[np.int64]
 
@@ -86,8 +88,14 @@ def measure(skeleton: Skeleton, tree: Tree, give_up_above: int = 1 << 40) -> Cut
         limit = give_up_above if capacity == MAX_RANK else min(capacity - 2, give_up_above)
         plain = np.resize(skeleton.plain, nodes if len(skeleton.plain) else 0)
         varies = np.resize(skeleton.varies, nodes)
-        graph = skeleton.starts, skeleton.neighbours, skeleton.ports
-        if _measure(*graph, tree, limit, ranks, up, across, bell_pairs, plain, varies):
+        lists, scratch = (
+            np.zeros((5, skeleton.leaves + skeleton.ports), np.int64),
+            np.zeros((4, 2 * MAX_RANK), np.int64),
+        )
+        work = _Work._make([*_leaf_ranges(tree, skeleton.ports), *lists, scratch])
+        if _measure(
+            skeleton.starts, skeleton.neighbours, tree, limit, ranks, up, across, bell_pairs, plain, varies, work
+        ):
             used = max(1, ranks.max())
             return Cuts(tree, ranks, up[:, :used].copy(), across[:, :used].copy(), bell_pairs, plain, varies)
         if limit == give_up_above:
@@ -101,11 +109,16 @@ def cuts_of(skeleton: Skeleton, tree: Tree) -> Cuts:
     return cuts
 
 
-@kernel
 def _leaf_ranges(tree: Words, ports: int) -> tuple[Words, Words]:
     """Lay the leaves out so that each subtree is a range; return each node's first position and its length."""
+    first, length = np.zeros((2, 2 * len(tree) + 2 + ports), np.int64)
+    _lay_out(tree, first, length)
+    return first, length
+
+
+@kernel(interpretable=True)
+def _lay_out(tree: Words, first: Words, length: Words) -> None:
     leaves = len(tree) + 1
-    first, length = np.zeros(2 * leaves + ports, np.int64), np.zeros(2 * leaves + ports, np.int64)
     for leaf in range(leaves):
         length[leaf] = 1
     for i in range(leaves - 1):
@@ -113,87 +126,131 @@ def _leaf_ranges(tree: Words, ports: int) -> tuple[Words, Words]:
     for i in range(leaves - 2, -1, -1):
         first[tree[i, 0]] = first[leaves + i]
         first[tree[i, 1]] = first[leaves + i] + length[tree[i, 0]]
-    return first, length
 
 
-@kernel
+class _Work(NamedTuple):
+    """What `_measure` works in. All but the ranges of `_leaf_ranges` start as zeros."""
+
+    first: Words
+    length: Words
+    chosen: Words  # A node's representatives sit at the front of its range.
+    candidates: Words  # the representatives of the present node's children
+    slot: Words  # for each vertex, its place among those, plus 1
+    column: Words  # for each vertex, its column in the matrix of the node that is its `column_owner`
+    column_owner: Words
+    scratch: Words
+
+
+@kernel(allocates=True, interpretable=True)
 def _measure(
-    starts: Words, neighbours: Words, ports: int, tree: Words, limit: int,
-    ranks: Words, up: Words, across: Words, bell_pairs: Words, plain: Words, varies: Words,
+    starts: Words, neighbours: Words, tree: Words, limit: int, ranks: Words, up: Words, across: Words,
+    bell_pairs: Words, plain: Words, varies: Words, work: _Work,
 ) -> bool:  # fmt: skip
     """Fill the fields of `Cuts` from the leaves up. A node's representatives are chosen among its children's."""
-    leaves, capacity = len(tree) + 1, up.shape[1]
-    first, length = _leaf_ranges(tree, ports)
-    # A node's representatives sit at the front of its range of `chosen`.
-    chosen, candidates = np.zeros(leaves, np.int64), np.zeros(leaves, np.int64)
-    slot, column, column_owner = np.zeros((3, leaves + ports), np.int64)
+    leaves = len(tree) + 1
     for leaf in range(leaves):
-        chosen[first[leaf]] = leaf
+        work.chosen[work.first[leaf]] = leaf
         ranks[leaf] = starts[leaf + 1] > starts[leaf]
-    scratch = np.zeros((4, 2 * MAX_RANK), np.int64)
     for node in range(leaves, 2 * leaves - 1):
         left, right = tree[node - leaves, 0], tree[node - leaves, 1]
-        from_left, count = ranks[left], ranks[left] + ranks[right]
-        low, high = first[node], first[node] + length[node]
-        narrow = ranks[left] <= capacity and ranks[right] <= capacity
-        for i in range(count):
-            candidates[i] = chosen[low + i] if i < from_left else chosen[first[right] + i - from_left]
-            slot[candidates[i]] = i + 1
-
-        # Number the outside neighbours, so that the matrix is as small as the neighbourhood and not as the graph.
-        columns = 0
-        for i in range(count):
-            for edge in range(starts[candidates[i]], starts[candidates[i] + 1]):
-                other = neighbours[edge]
-                if other >= leaves or not low <= first[other] < high:
-                    if column_owner[other] != node:
-                        column_owner[other], column[other] = node, columns
-                        columns += 1
-                elif narrow and i < from_left < slot[other]:
-                    j = slot[other] - 1 - from_left
-                    across[left, i] |= 1 << j
-                    across[right, j] |= 1 << i
-        words = (columns + 63) >> 6
-        matrix = np.zeros((count, words + 1), np.int64)  # The last word tracks each row in the new representatives.
-        for i in range(count):
-            slot[candidates[i]] = 0
-            for edge in range(starts[candidates[i]], starts[candidates[i] + 1]):
-                if column_owner[neighbours[edge]] == node:
-                    matrix[i, column[neighbours[edge]] >> 6] |= 1 << (column[neighbours[edge]] & 63)
-
-        rank = 0
-        for i in range(count):
-            pivot = first_one(matrix, i, words)
-            if pivot >= 0:
-                matrix[i, words] ^= 1 << (rank & 63)
-                clear_column(matrix, i, pivot, i + 1, count)
-                chosen[low + rank] = candidates[i]
-                matrix[i, words] = 1 << (rank & 63)
-                rank += 1
-            if narrow:
-                up[left if i < from_left else right, i if i < from_left else i - from_left] = matrix[i, words]
-        ranks[node], varies[node] = rank, varies[left] | varies[right]
-        if rank > limit:
+        columns = _list_candidates(starts, neighbours, node, left, right, ranks, across, work)
+        matrix = np.zeros((ranks[left] + ranks[right], (columns + 63 >> 6) + 1), np.int64)
+        ranks[node] = _choose_among(starts, neighbours, node, left, right, ranks, up, matrix, work)
+        varies[node] = varies[left] | varies[right]
+        if ranks[node] > limit:
             return False
-        if len(plain):
-            plain[node] = 0
-            for i in range(count):
-                bell_pairs[node - leaves] += plain[candidates[i]]
-            for i in range(rank):
-                bell_pairs[node - leaves] -= plain[chosen[low + i]]
-                plain[node] |= plain[chosen[low + i]] << (i & 63)
-        elif narrow and rank <= capacity:
-            bell_pairs[node - leaves] = count_bell_pairs(
-                up[left], ranks[left], up[right], ranks[right], across[left], scratch
-            )
-        else:
-            bell_pairs[node - leaves] = (count - rank) // 2  # an upper bound
-    root = 2 * leaves - 2
-    for i in range(min(ranks[root], capacity)):
+        bell_pairs[node - leaves] = _summed_bits(node, left, right, ranks, up, across, plain, work)
+    _mark_ports(starts, neighbours, ranks[2 * leaves - 2], up, work.chosen)
+    return True
+
+
+@helper
+def _list_candidates(
+    starts: Words, neighbours: Words, node: int, left: int, right: int, ranks: Words, across: Words, work: _Work
+) -> int:
+    """Fill the children's `across` too. Returns the number of the candidates' neighbours outside the node.
+
+    Those are numbered, so that the matrix is as small as the neighbourhood and not as the graph.
+    """
+    first, length, chosen, candidates, slot, column, column_owner, _ = work
+    leaves, from_left, count = len(ranks) // 2 + 1, ranks[left], ranks[left] + ranks[right]
+    low, high, columns = first[node], first[node] + length[node], 0
+    is_narrow = ranks[left] <= across.shape[1] and ranks[right] <= across.shape[1]
+    for i in range(count):
+        candidates[i] = chosen[low + i] if i < from_left else chosen[first[right] + i - from_left]
+        slot[candidates[i]] = i + 1
+    for i in range(count):
+        for edge in range(starts[candidates[i]], starts[candidates[i] + 1]):
+            other = neighbours[edge]
+            if other >= leaves or not low <= first[other] < high:
+                if column_owner[other] != node:
+                    column_owner[other], column[other] = node, columns
+                    columns += 1
+            elif is_narrow and i < from_left < slot[other]:
+                j = slot[other] - 1 - from_left
+                across[left, i] |= 1 << j
+                across[right, j] |= 1 << i
+    return columns
+
+
+@helper
+def _choose_among(
+    starts: Words, neighbours: Words, node: int, left: int, right: int, ranks: Words, up: Words, matrix: Words,
+    work: _Work,
+) -> int:  # fmt: skip
+    """Choose the node's representatives, fill the children's `up`, and return the rank.
+
+    `matrix` has a row of zeros for each candidate. Its last word tracks the row in the new representatives.
+    """
+    first, _, chosen, candidates, slot, column, column_owner, _ = work
+    count, words, from_left, rank = len(matrix), matrix.shape[1] - 1, ranks[left], 0
+    is_narrow = ranks[left] <= up.shape[1] and ranks[right] <= up.shape[1]
+    for i in range(count):
+        slot[candidates[i]] = 0
+        for edge in range(starts[candidates[i]], starts[candidates[i] + 1]):
+            if column_owner[neighbours[edge]] == node:
+                matrix[i, column[neighbours[edge]] >> 6] |= 1 << (column[neighbours[edge]] & 63)
+    for i in range(count):
+        pivot = first_one(matrix, i, words)
+        if pivot >= 0:
+            matrix[i, words] ^= 1 << (rank & 63)
+            clear_column(matrix, i, pivot, i + 1, count)
+            chosen[first[node] + rank] = candidates[i]
+            matrix[i, words] = 1 << (rank & 63)
+            rank += 1
+        if is_narrow:
+            up[left if i < from_left else right, i if i < from_left else i - from_left] = matrix[i, words]
+    return rank
+
+
+@helper
+def _summed_bits(
+    node: int, left: int, right: int, ranks: Words, up: Words, across: Words, plain: Words, work: _Work
+) -> int:
+    """A node's entry of `bell_pairs`. It fills that of `plain` too."""
+    count, capacity, summed = ranks[left] + ranks[right], up.shape[1], 0
+    if len(plain):
+        plain[node] = 0
+        for i in range(count):
+            summed += plain[work.candidates[i]]
+        for i in range(ranks[node]):
+            is_plain = plain[work.chosen[work.first[node] + i]]
+            summed -= is_plain
+            plain[node] |= is_plain << (i & 63)
+        return summed
+    if ranks[left] > capacity or ranks[right] > capacity or ranks[node] > capacity:
+        return (count - ranks[node]) // 2  # an upper bound
+    return count_bell_pairs(up[left], ranks[left], up[right], ranks[right], across[left], work.scratch)
+
+
+@helper
+def _mark_ports(starts: Words, neighbours: Words, rank: int, up: Words, chosen: Words) -> None:
+    """Fill the root's `up`."""
+    root, leaves = len(up) - 1, len(up) // 2 + 1
+    for i in range(rank if rank < up.shape[1] else up.shape[1]):
         for edge in range(starts[chosen[i]], starts[chosen[i] + 1]):
             if neighbours[edge] >= leaves:
                 up[root, i] |= 1 << (neighbours[edge] - leaves)
-    return True
 
 
 @helper

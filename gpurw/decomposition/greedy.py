@@ -2,29 +2,32 @@
 
 import numpy as np
 
+from gpurw.compiling.kernels import helper, kernel
 from gpurw.decomposition.cuts import Words
 from gpurw.decomposition.tree import Skeleton, Tree, linear_tree
 from gpurw.gf2.elimination import add_to_basis, clear_column, first_one
-from gpurw.gf2.words import helper, kernel
 
 
 def greedy_linear(skeleton: Skeleton, order: Words) -> Tree:
     """`rw-greedy-linear`: append the vertex that leaves the least rank. Pivots and ties follow `order`."""
-    return linear_tree(order[_greedy_linear(skeleton.bit_rows(order))])
+    rows, found = skeleton.bit_rows(order), np.zeros(skeleton.leaves, np.int64)
+    basis, pivots = np.zeros((len(rows) + 2, rows.shape[1]), np.int64), np.zeros(len(rows) + 2, np.int64)
+    _greedy_linear(rows, np.zeros_like(rows[0]), basis, pivots, found)
+    return linear_tree(order[found])
 
 
 def greedy_bottom_to_top(skeleton: Skeleton, order: Words) -> Tree:
     """`rw-greedy-b2t`: join the two subtrees whose union has the least rank. Pivots and ties follow `order`."""
-    tree = _bottom_to_top(skeleton.bit_rows(order))
+    rows, tree = skeleton.bit_rows(order), np.zeros((skeleton.leaves - 1, 2), np.int64)
+    basis, lists = np.zeros((len(rows) + 2, rows.shape[1]), np.int64), np.zeros((10, len(rows) + 2), np.int64)
+    _bottom_to_top(rows, np.zeros_like(rows), basis, lists, tree)
     return np.concatenate([order, np.arange(skeleton.leaves, 2 * skeleton.leaves)])[tree]
 
 
-@kernel
-def _greedy_linear(rows: Words) -> Words:
-    """The order of the vertices. `basis` is the cut's matrix in reduced echelon form."""
+@kernel(interpretable=True)
+def _greedy_linear(rows: Words, inside: Words, basis: Words, pivots: Words, order: Words) -> None:
+    """Fill in the `order` of the vertices. `basis` is the cut's matrix in reduced echelon form."""
     leaves, words = rows.shape
-    order, pivots = np.zeros(leaves, np.int64), np.zeros(leaves + 2, np.int64)
-    inside, basis = np.zeros(words, np.int64), np.zeros((leaves + 2, words), np.int64)
     rank = lowest_free = 0
     for step in range(leaves):
         while inside[lowest_free >> 6] >> (lowest_free & 63) & 1:
@@ -44,7 +47,7 @@ def _greedy_linear(rows: Words) -> Words:
                 drops &= basis[i, word] == 0
                 repeats &= basis[i, word] == basis[rank, word]
             basis[i, vertex >> 6] ^= 1 << (vertex & 63)
-            change = (adds and not repeats) - drops
+            change = (1 if adds and not repeats else 0) - (1 if drops else 0)
             if change < best_change or (change == best_change and vertex < best):
                 best, best_change, best_row = vertex, change, i
         order[step] = best
@@ -58,7 +61,6 @@ def _greedy_linear(rows: Words) -> Words:
         for word in range(words):
             basis[rank, word] = rows[best, word] & ~inside[word]
         rank = _add_reduced(basis, pivots, rank)
-    return order
 
 
 @helper
@@ -84,20 +86,17 @@ def _union_basis(rows: Words, inside: Words, following: Words, pair: Words, basi
     return rank
 
 
-@kernel
-def _bottom_to_top(rows: Words) -> Words:
-    """The tree. A subtree keeps its basis in the rows of some of its vertices, and each such row is a candidate:
+@kernel(interpretable=True)
+def _bottom_to_top(rows: Words, inside: Words, basis: Words, lists: Words, tree: Words) -> None:
+    """Fill in the `tree`. All arrays but `rows` start as zeros.
+
+    A subtree keeps its basis in the rows of some of its vertices, and each such row is a candidate:
     to join the subtree that owns the row's pivot column. `joined` is the union's rank, or while `exact` is false a
     lower bound on it, so that only the candidates that could win are ever computed.
     """
     leaves, words = rows.shape
-    tree, inside, basis = (
-        np.zeros((leaves - 1, 2), np.int64),
-        np.zeros((leaves, words), np.int64),
-        np.zeros((leaves + 2, words), np.int64),
-    )
-    owner, node, ranks, following, pivot, joined, exact, slots, pivots = np.zeros((9, leaves + 2), np.int64)
-    pair = np.zeros(2, np.int64)
+    owner, node, ranks, following, pivot = lists[0], lists[1], lists[2], lists[3], lists[4]
+    joined, exact, slots, pivots, pair = lists[5], lists[6], lists[7], lists[8], lists[9]
     for vertex in range(leaves):
         owner[vertex], node[vertex], following[vertex] = vertex, vertex, -1
         inside[vertex, vertex >> 6] = 1 << (vertex & 63)
@@ -144,4 +143,3 @@ def _bottom_to_top(rows: Words) -> Words:
         for row in range(leaves):
             if 0 <= pivot[row] < leaves and (owner[row] == kept or owner[pivot[row]] == kept):
                 joined[row], exact[row] = abs(ranks[owner[row]] - ranks[owner[pivot[row]]]), 0
-    return tree

@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gpurw.compiling.kernels import helper, kernel
 from gpurw.diagram.circuit import FAULT, Circuit
 from gpurw.diagram.shot_model import ShotModel, homes_of, pairings
 from gpurw.gf2.elimination import Words, clear_column, first_one
 from gpurw.gf2.linear import Span, combine, transpose
-from gpurw.gf2.words import helper, kernel, lowest_one
+from gpurw.gf2.words import lowest_one
 
 MOST_LEAVES = 8192
 """A pass holds a square matrix of this side. Longer circuits are swept in time."""
@@ -59,7 +60,7 @@ def _rank_of_pair(vectors: Words, row: int) -> int:
     return 2 if first and second and either else int((first | second) != 0)
 
 
-@kernel
+@kernel(allocates=True)
 def _greedy(vectors: Words, followers: Words, waiting: Words, preferred: Words, bound: float) -> tuple[float, Words]:
     """The terms and the order of one pass, which gives up past `bound`. It overwrites `vectors` and `waiting`.
 

@@ -8,10 +8,11 @@ from collections import deque
 
 import numpy as np
 
+from gpurw.compiling.kernels import kernel
 from gpurw.decomposition.cuts import Words
 from gpurw.decomposition.dissection import dissection_order
 from gpurw.decomposition.tree import Skeleton, Tree
-from gpurw.gf2.words import count_ones, kernel
+from gpurw.gf2.words import count_ones
 
 _MOST_PASSES = 12
 
@@ -21,7 +22,7 @@ def local_checks_seconds(leaves: int) -> float:
     return 1e-5 * leaves + 6e-8 * leaves**2
 
 
-@kernel
+@kernel(allocates=True)
 def _shorten(x: Words, z: Words) -> None:
     """Add one stabiliser to another wherever that leaves it on fewer vertices. Row i has the X and Z parts of each."""
     count, words = x.shape

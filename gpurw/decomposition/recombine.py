@@ -9,9 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from gpurw.compiling.kernels import kernel
 from gpurw.decomposition.cuts import Words
 from gpurw.decomposition.tree import Tree, sorted_tree
-from gpurw.gf2.words import kernel
 
 Floats = NDArray[np.float64]
 
@@ -37,7 +37,7 @@ def recombined(trees: Sequence[Tree], times: Sequence[Floats]) -> Tree:
     return sorted_tree(tree, leaves)
 
 
-@kernel
+@kernel(interpretable=True)
 def _add_up(trees: Words, names: Words) -> None:
     leaves = trees.shape[1] + 1
     for k in range(len(trees)):
@@ -46,7 +46,7 @@ def _add_up(trees: Words, names: Words) -> None:
                 names[k, leaves + i, part] = names[k, trees[k, i, 0], part] + names[k, trees[k, i, 1], part]
 
 
-@kernel
+@kernel(interpretable=True)
 def _choose(sets: Words, parts: Words, times: Floats, least: Floats, chosen: Words, tree: Words) -> None:
     """The merges come by their sets, smallest first. The root of `tree` is its first inner node."""
     leaves = len(tree) + 1

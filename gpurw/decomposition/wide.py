@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpurw.compiling.kernels import helper, kernel
 from gpurw.decomposition.anneal import BETAS, next_random
 from gpurw.decomposition.cuts import MAX_RANK, Cuts, Words
 from gpurw.decomposition.tree import Skeleton, Tree, sorted_tree
 from gpurw.gf2.elimination import clear_column, first_one
-from gpurw.gf2.words import MIXER, helper, kernel
+from gpurw.gf2.words import MIXER
 
 _WORK_A_SECOND = 8e8
 """In the units that `_span` counts, which are about a word of a row each. Measured on an AMD Zen 3 core."""

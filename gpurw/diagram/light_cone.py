@@ -68,11 +68,12 @@ class LightCones:
         front = self.at_front(string)
         return any(front.anticommutes(axis) for axis, _ in self._rotations)
 
-    def cone(self, strings: Sequence[Letters]) -> Cone:
-        """A rotation cancels against its mirror image if it commutes with all that is kept after it."""
-        measured = [self.at_front(string) for string in strings]
-        layers: list[list[tuple[Pauli, Angle]]] = [[(pauli, 0.0) for pauli in measured]]
-        span, basis = Span(), []
+    def rotations_before(self, measured: Sequence[Pauli]) -> list[tuple[Pauli, Angle]]:
+        """Those in the light cone of some Paulis at the front, in order of time.
+
+        A rotation cancels against its mirror image if it commutes with all that is kept after it.
+        """
+        span, basis, kept = Span(), [], []
         any_x = any_z = 0
 
         def keep(pauli: Pauli) -> None:
@@ -85,12 +86,19 @@ class LightCones:
             keep(pauli)
         for axis, gate in reversed(self._rotations):
             if (axis.x & any_z or axis.z & any_x) and any(map(axis.anticommutes, basis)):
-                depth = len(layers)
-                while not any(axis.anticommutes(other) for other, _ in layers[depth - 1]):
-                    depth -= 1
-                layers += [[]] * (depth == len(layers))
-                layers[depth].append((axis, gate[2]))
+                kept.append((axis, gate[2]))
                 keep(axis)
+        return kept[::-1]
+
+    def cone(self, strings: Sequence[Letters]) -> Cone:
+        measured = [self.at_front(string) for string in strings]
+        layers: list[list[tuple[Pauli, Angle]]] = [[(pauli, 0.0) for pauli in measured]]
+        for axis, angle in reversed(self.rotations_before(measured)):
+            depth = len(layers)
+            while not any(axis.anticommutes(other) for other, _ in layers[depth - 1]):
+                depth -= 1
+            layers += [[]] * (depth == len(layers))
+            layers[depth].append((axis, angle))
         return _canonical(layers)
 
 

@@ -14,7 +14,8 @@ the vertices whose rows changed in `nodes[LISTED]`, and return their count.
 import numpy as np
 from numpy.typing import NDArray
 
-from gpurw.gf2.words import count_ones, helper, highest_one, kernel, lowest_one, mixed
+from gpurw.compiling.kernels import helper, kernel
+from gpurw.gf2.words import count_ones, highest_one, lowest_one, mixed
 
 Words = NDArray[np.int64]
 
@@ -25,6 +26,7 @@ FREE_COUNT = BLOCK
 """In record 0."""
 _WORDS, _BLOCK_SHIFT = 8, 9
 RECORD_WORDS = _BITS + _WORDS
+_NO_ROW, _NO_VERTEX = 0, -1
 
 
 @helper
@@ -134,51 +136,45 @@ def _add(nodes: Words, pool: Words, owner: int, other: int, vertex: int) -> None
     nodes[FIRST, owner] = _sum(nodes, pool, nodes[FIRST, owner], other, vertex)
 
 
-@helper
-def _constants(any_word: int) -> tuple[int, int]:
-    """No row and no vertex, in a form for which Numba does not compile a function anew."""
-    return 0 * any_word, 0 * any_word - 1
-
-
-@kernel
+@kernel(interpretable=True)
 def toggle_edge(nodes: Words, pool: Words, first: int, second: int) -> int:
     if pool[0, FREE_COUNT] < 2:
         return -2
-    _add(nodes, pool, first, 0 * first, second)
-    _add(nodes, pool, second, 0 * first, first)
+    _add(nodes, pool, first, _NO_ROW, second)
+    _add(nodes, pool, second, _NO_ROW, first)
     return 0
 
 
-@kernel
+@kernel(interpretable=True)
 def degree(nodes: Words, pool: Words, vertex: int) -> int:
     return _sizes(pool, nodes[FIRST, vertex])[0]
 
 
-@kernel
+@kernel(interpretable=True)
 def neighbours(nodes: Words, pool: Words, vertex: int) -> int:
-    return _list(nodes, pool, nodes[FIRST, vertex], 0 * vertex)
+    return _list(nodes, pool, nodes[FIRST, vertex], 0)
 
 
-@kernel
+@kernel(interpretable=True)
 def delete(nodes: Words, pool: Words, vertex: int, turns: int) -> int:
     """Take away a vertex's edges, and add `turns` to its neighbours."""
     count = neighbours(nodes, pool, vertex)
     for i in range(count):
-        _add(nodes, pool, nodes[LISTED, i], 0 * vertex, vertex)
+        _add(nodes, pool, nodes[LISTED, i], _NO_ROW, vertex)
         nodes[TURNS, nodes[LISTED, i]] += turns
     _free_row(pool, nodes[FIRST, vertex])
     nodes[FIRST, vertex] = 0
     return count
 
 
-@kernel
+@kernel(interpretable=True)
 def complement(nodes: Words, pool: Words, vertex: int, turns: int) -> int:
     """As `delete`, and toggle the edges among the neighbours."""
     members, records = _sizes(pool, nodes[FIRST, vertex])
     if pool[0, FREE_COUNT] < (members + 1) * (records + 1):
         return -(members + 1) * (records + 1)
     count = neighbours(nodes, pool, vertex)
-    _add(nodes, pool, vertex, 0 * vertex, vertex)
+    _add(nodes, pool, vertex, _NO_ROW, vertex)
     for i in range(count):
         _add(nodes, pool, nodes[LISTED, i], nodes[FIRST, vertex], nodes[LISTED, i])  # It has no edge to itself.
         nodes[TURNS, nodes[LISTED, i]] += turns
@@ -187,7 +183,7 @@ def complement(nodes: Words, pool: Words, vertex: int, turns: int) -> int:
     return count
 
 
-@kernel
+@kernel(interpretable=True)
 def partner(nodes: Words, pool: Words, vertex: int) -> tuple[int, int]:
     """A neighbour that may go, or -1, and its degree: Clifford if there is one, and of least degree."""
     best, least = -1, 1 << 62
@@ -200,7 +196,7 @@ def partner(nodes: Words, pool: Words, vertex: int) -> tuple[int, int]:
     return best, least & 0xFFFFFFFF
 
 
-@kernel
+@kernel(interpretable=True)
 def pivot(nodes: Words, pool: Words, vertex: int, partner: int, partner_goes: bool) -> int:
     """Remove a vertex of weight (1, 1) or (1, -1), which makes `partner` the parity of its other neighbours.
 
@@ -213,24 +209,23 @@ def pivot(nodes: Words, pool: Words, vertex: int, partner: int, partner_goes: bo
     needed = (near_members + 2) * (far_records + 2) + (far_members + 2) * (near_records + 2)
     if pool[0, FREE_COUNT] < needed:
         return -needed
-    no_row, no_vertex = _constants(vertex)
-    near = _sum(nodes, pool, nodes[FIRST, vertex], no_row, partner)
-    far = _sum(nodes, pool, nodes[FIRST, partner], no_row, vertex)
-    near_end = _list(nodes, pool, near, no_row)
+    near = _sum(nodes, pool, nodes[FIRST, vertex], _NO_ROW, partner)
+    far = _sum(nodes, pool, nodes[FIRST, partner], _NO_ROW, vertex)
+    near_end = _list(nodes, pool, near, 0)
     nodes[LISTED, near_end], far_start = partner, near_end + (not partner_goes)
     count = _list(nodes, pool, far, far_start)
-    for_near = _sum(nodes, pool, _sum(nodes, pool, no_row, far, vertex), no_row, partner)
-    for_far = _sum(nodes, pool, no_row, near, partner)
+    for_near = _sum(nodes, pool, _sum(nodes, pool, _NO_ROW, far, vertex), _NO_ROW, partner)
+    for_far = _sum(nodes, pool, _NO_ROW, near, partner)
     for i in range(near_end):
-        _add(nodes, pool, nodes[LISTED, i], for_near, no_vertex)
+        _add(nodes, pool, nodes[LISTED, i], for_near, _NO_VERTEX)
     for i in range(far_start, count):
-        _add(nodes, pool, nodes[LISTED, i], for_far, no_vertex)
+        _add(nodes, pool, nodes[LISTED, i], for_far, _NO_VERTEX)
         # On a common neighbour the new edge is a loop, which is a sign. Its two toggles of the diagonal bit cancel.
         nodes[TURNS, nodes[LISTED, i]] += (nodes[TURNS, vertex] & 2) + 2 * _holds(pool, near, nodes[LISTED, i])
     for i in range(near_end if partner_goes else 0):
-        _add(nodes, pool, nodes[LISTED, i], no_row, partner)
+        _add(nodes, pool, nodes[LISTED, i], _NO_ROW, partner)
         nodes[TURNS, nodes[LISTED, i]] += nodes[TURNS, partner] & 2
-    for row in (far, for_near, for_far, near if partner_goes else no_row):
+    for row in (far, for_near, for_far, near if partner_goes else _NO_ROW):
         _free_row(pool, row)
     nodes[FIRST, vertex], nodes[FIRST, partner] = 0, 0 if partner_goes else near
     return count
@@ -241,7 +236,7 @@ def _hash(vertex: int) -> int:
     return mixed(mixed(vertex + 1))  # Hashes are added, so the low bits must be mixed too.
 
 
-@kernel
+@kernel(interpretable=True)
 def neighbourhood_keys(nodes: Words, pool: Words, vertex: int) -> tuple[int, int, int]:
     """Its degree, and hashes of its neighbours without it and with it."""
     count, key = neighbours(nodes, pool, vertex), 0
@@ -250,7 +245,7 @@ def neighbourhood_keys(nodes: Words, pool: Words, vertex: int) -> tuple[int, int
     return count, key, key + _hash(vertex)
 
 
-@kernel
+@kernel(interpretable=True)
 def are_twins(nodes: Words, pool: Words, first: int, second: int, adjacent: bool) -> bool:
     count = neighbours(nodes, pool, first)
     if count != degree(nodes, pool, second) or _holds(pool, nodes[FIRST, first], second) != adjacent:
@@ -261,7 +256,7 @@ def are_twins(nodes: Words, pool: Words, first: int, second: int, adjacent: bool
     return shared + adjacent == count
 
 
-@kernel
+@kernel(interpretable=True)
 def fill(nodes: Words, pool: Words, vertices: Words, starts: Words, members: Words) -> int:
     """Give each of `vertices`, which has no edges yet, its range of `members`."""
     needed = len(vertices)
@@ -274,13 +269,13 @@ def fill(nodes: Words, pool: Words, vertices: Words, starts: Words, members: Wor
         for at in range(starts[i], starts[i + 1]):
             member = members[at]
             if not record or pool[record, BLOCK] != member >> _BLOCK_SHIFT:
-                _add(nodes, pool, vertices[i], 0 * i, member)
+                _add(nodes, pool, vertices[i], _NO_ROW, member)
                 record = _record_for(pool, nodes[FIRST, vertices[i]], member)
             pool[record, _BITS + (member >> 6 & _WORDS - 1)] |= 1 << (member & 63)
     return 0
 
 
-@kernel
+@kernel(interpretable=True)
 def read_out(nodes: Words, pool: Words, vertices: Words, starts: Words, members: Words) -> None:
     """Fill `starts`, and if there is room `members`, with each block's from its bottom."""
     for i in range(len(vertices)):

@@ -6,7 +6,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from gpurw.gf2.words import inlined, lowest_one
+from gpurw.compiling.kernels import inlined
+from gpurw.gf2.words import lowest_one
 
 Words = NDArray[np.int64]
 

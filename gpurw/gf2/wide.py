@@ -2,17 +2,22 @@
 
 A `Vector` takes `^`, `&` and `|`, and is true unless it is zero. A list takes `len` and unchecked indices. It lives on
 the stack of the function that made it, so it may be passed down and must never be returned. Lists are plain pointers,
-where arrays would bring reference counts and shapes, which compile and run several times as slowly.
+where arrays would bring reference counts and shapes, which compile and run several times as slowly. In an
+interpreted kernel a `Vector` is one of Python's integers.
 """
 
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from gpurw.compiling.kernels import primitive
+from gpurw.gf2.words import ALL_ONES
 
 Vector: TypeAlias = Any
 Vectors: TypeAlias = Any
@@ -24,6 +29,21 @@ SPARE = BITS
 _WORD, _NUMBER = ir.IntType(64), ir.IntType(BITS)
 _WORDS = ir.VectorType(_WORD, BITS // 64)
 _LIST = ir.LiteralStructType([_WORD, ir.ArrayType(_WORDS, BITS + 1)])
+
+
+class _InterpretedList(list[int]):
+    length = 0
+
+    def __len__(self) -> int:
+        return self.length
+
+
+def _joined(*words: int) -> int:
+    return sum((int(each) & ALL_ONES) << 64 * position for position, each in enumerate(words))
+
+
+def _append(items: _InterpretedList, value: int) -> None:
+    items[items.length], items.length = value, items.length + 1
 
 
 class _Vector(types.Type):
@@ -106,7 +126,7 @@ def _set(builder: Any, items: Any, index: Any, value: Any) -> None:
     builder.store(value, _item(builder, items, index))
 
 
-@intrinsic
+@primitive(_joined)
 def vector(_context: Any, _first: Any, _second: Any, _third: Any, _fourth: Any) -> Any:
     """From its words, the lowest first."""
     return _VECTOR(*[types.int64] * 4), _generated(_from_words)
@@ -119,18 +139,18 @@ def _from_words(builder: Any, *words: Any) -> Any:
     return made
 
 
-@intrinsic
+@primitive(_joined)
 def narrow(_context: Any, _word: Any) -> Any:
     """The vector that has only its lowest word."""
     return _VECTOR(types.int64), _generated(_from_words)
 
 
-@intrinsic
+@primitive(lambda value, position: np.uint64(value >> 64 * position & ALL_ONES).view(np.int64))
 def word(_context: Any, _vector: Any, _position: Any) -> Any:
     return types.int64(_VECTOR, types.int64), _generated(ir.IRBuilder.extract_element)
 
 
-@intrinsic
+@primitive(lambda bit: 1 << int(bit))
 def unit(_context: Any, _bit: Any) -> Any:
     def generate(builder: Any, bit: Any) -> Any:
         one = builder.shl(_WORD(1), builder.and_(bit, _WORD(63)))
@@ -139,8 +159,8 @@ def unit(_context: Any, _bit: Any) -> Any:
     return _VECTOR(types.int64), _generated(generate)
 
 
-def _counter(count: Callable[[Any, Any], Any]) -> Any:
-    @intrinsic
+def _counter(in_python: Callable[[int], int], count: Callable[[Any, Any], Any]) -> Any:
+    @primitive(in_python)
     def counted(_context: Any, _vector: Any) -> Any:
         def generate(builder: Any, value: Any) -> Any:
             return builder.trunc(count(builder, _as_number(builder, value)), _WORD)
@@ -150,13 +170,18 @@ def _counter(count: Callable[[Any, Any], Any]) -> Any:
     return counted
 
 
-ones = _counter(ir.IRBuilder.ctpop)
-lowest = _counter(lambda builder, number: builder.cttz(number, cgutils.true_bit))
-highest = _counter(lambda builder, number: builder.sub(_NUMBER(BITS - 1), builder.ctlz(number, cgutils.true_bit)))
+ones = _counter(int.bit_count, ir.IRBuilder.ctpop)
+lowest = _counter(
+    lambda value: (value & -value).bit_length() - 1, lambda builder, number: builder.cttz(number, cgutils.true_bit)
+)
+highest = _counter(
+    lambda value: value.bit_length() - 1,
+    lambda builder, number: builder.sub(_NUMBER(BITS - 1), builder.ctlz(number, cgutils.true_bit)),
+)
 """The last two give the position of a one, in a vector that is not zero."""
 
 
-@intrinsic
+@primitive(lambda: _InterpretedList([0] * (BITS + 1)))
 def new_list(_context: Any) -> Any:
     def generate(builder: Any) -> Any:
         with builder.goto_entry_block():
@@ -168,7 +193,7 @@ def new_list(_context: Any) -> Any:
     return _VECTORS(), _generated(generate)
 
 
-@intrinsic
+@primitive(lambda items, count: setattr(items, "length", int(count)))
 def resize(_context: Any, _items: Any, _count: Any) -> Any:
     """Any new items are not set."""
 
@@ -178,7 +203,7 @@ def resize(_context: Any, _items: Any, _count: Any) -> Any:
     return types.void(_VECTORS, types.int64), _generated(generate)
 
 
-@intrinsic
+@primitive(_append)
 def append(_context: Any, _items: Any, _vector: Any) -> Any:
     def generate(builder: Any, items: Any, value: Any) -> None:
         count = builder.load(_length(builder, items))

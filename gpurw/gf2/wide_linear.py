@@ -5,8 +5,8 @@ A function that makes a list fills its last argument. A form is the list of its 
 
 from typing import NamedTuple
 
+from gpurw.compiling.kernels import helper
 from gpurw.gf2.wide import SPARE, Vector, Vectors, append, highest, lowest, narrow, new_list, ones, resize, unit
-from gpurw.gf2.words import helper
 
 
 @helper

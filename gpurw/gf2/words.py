@@ -1,45 +1,21 @@
-"""Bit tricks on machine words for compiled code, and the one set of options that all of it is compiled with."""
+"""Bit tricks on machine words, for compiled code."""
 
-import contextlib
-from collections.abc import Callable
 from typing import Any
 
 import numba
-from numba.extending import intrinsic
+import numpy as np
 
-from gpurw.gf2.kernel_cache import checking_signatures, fingerprint
+from gpurw.compiling.kernels import helper, primitive
 
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "nsz"}, "no_cfunc_wrapper": True}
-
-
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile on first use and cache on disk. Kernels drop the GIL, so that plain threads run them in parallel."""
-    if (sources := fingerprint(function.__module__)) is not None:
-        function.__qualname__ += f"_{sources}"  # Numba names its cache files after this.
-        with contextlib.suppress(RuntimeError):  # No folder is writable: compile in each process.
-            return checking_signatures(numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
-    return numba.njit(nogil=True, **_OPTIONS)(function)
+ALL_ONES = (1 << 64) - 1
 
 
-def helper(function: Callable[..., Any]) -> Any:
-    """A function that only compiled code may call, and that allocates nothing.
-
-    It keeps no reference counts, whose atomic updates on every array argument would outweigh its work.
-    """
-    return numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function)
-
-
-def inlined(function: Callable[..., Any]) -> Any:
-    """A `helper` that is always merged into its caller, since vectors and tuples of arrays are slow to pass."""
-    return numba.njit(_nrt=False, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
-
-
-@intrinsic
+@primitive(lambda word: np.int64((int(word) & ALL_ONES).bit_count()))
 def count_ones(_context: Any, word: Any) -> Any:
     return word(word), lambda _target, builder, _signature, arguments: builder.ctpop(arguments[0])
 
 
-@intrinsic
+@primitive(lambda word: np.int64((int(word) & -int(word)).bit_length() - 1))
 def lowest_one(_context: Any, word: Any) -> Any:
     """The position of the lowest one of a word that is not zero."""
 
@@ -49,7 +25,7 @@ def lowest_one(_context: Any, word: Any) -> Any:
     return word(word), generate
 
 
-@intrinsic
+@primitive(lambda word: np.int64((int(word) & ALL_ONES).bit_length() - 1))
 def highest_one(_context: Any, word: Any) -> Any:
     """The position of the highest one of a 64-bit word that is not zero."""
 
@@ -59,7 +35,7 @@ def highest_one(_context: Any, word: Any) -> Any:
     return word(word), generate
 
 
-@intrinsic
+@primitive(lambda words, index: words[index])
 def word_at(_context: Any, words: Any, _index: Any) -> Any:
     """`words[index]` of a contiguous array, without the test for a negative index."""
 

@@ -1,6 +1,6 @@
 """Qiskit's Estimator and Sampler interfaces. They subclass Qiskit's, so this module imports it, outside `inputs`."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, Unpack
 
 import numpy as np
@@ -24,7 +24,7 @@ from gpurw.inputs.arguments.parameters import bound, parameter_array
 from gpurw.inputs.arguments.types import AerNoiseModel, Seed
 from gpurw.inputs.load import load_circuit
 from gpurw.planning.options import Options, SearchOptions
-from gpurw.queries.pauli_values import quickest_values
+from gpurw.queries.quickest_values import QuickestValues
 from gpurw.queries.sampling import draw, generator
 
 _PLANS_KEPT = 8
@@ -71,7 +71,7 @@ class Estimator(BaseEstimatorV2):
     ) -> None:
         self.default_precision, self.seed = default_precision, seed
         self._options, self._noise_model = Options().updated(options, SearchOptions), noise_model
-        self._plans: dict[Any, Callable[[Any, Options], Any]] = {}
+        self._plans: dict[Any, QuickestValues] = {}
 
     def run(self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None) -> PrimitiveJob:
         precision = self.default_precision if precision is None else precision
@@ -82,7 +82,7 @@ class Estimator(BaseEstimatorV2):
         terms = [read_observable(observables[i], circuit.qubits) for i in np.ndindex(observables.shape)]
         column = {string: i for i, string in enumerate(dict.fromkeys(string for term in terms for string in term))}
         key = tuple(circuit.gates), circuit.qubits, circuit.wires, len(circuit.parameters), tuple(column)
-        planned = self._plans.pop(key, None) or quickest_values(
+        planned = self._plans.pop(key, None) or QuickestValues(
             circuit, list(column), self._options, 64 if circuit.parameters else 1
         )
         self._plans = {**dict(list(self._plans.items())[1 - _PLANS_KEPT :]), key: planned}

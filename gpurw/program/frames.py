@@ -10,6 +10,7 @@ so a table is brought into a particular frame only when that lets a merge skip t
 
 from typing import NamedTuple
 
+from gpurw.compiling.kernels import helper
 from gpurw.gf2.wide import (
     BITS,
     SPARE,
@@ -41,7 +42,6 @@ from gpurw.gf2.wide_linear import (
     subtract_form,
     value_of,
 )
-from gpurw.gf2.words import helper
 
 _HALF = BITS // 2
 WIDEST = (_HALF - 1) // 3
@@ -156,7 +156,7 @@ def keep_commuting(junction: Junction, paulis: Paulis, keep_second: bool) -> Non
     span, count, first = Span(new_list(), new_list()), len(paulis.xs), junction.tables & narrow(-1)
     for i in range(count):
         append(commutation, parities(paulis.xs[i] & first, paulis.zs) ^ parities(paulis.zs[i] & first, paulis.xs))
-    for stage in range(keep_second, 2 if keep_second else 3):
+    for stage in range(1 if keep_second else 0, 2 if keep_second else 3):
         resize(pool, 0)
         extend_by_units(pool, low_ones(count))
         mask_each(paulis.xs, table_mask(junction, stage) if stage < 2 else narrow(0), images)

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gpurw.compiling.kernels import helper, kernel
 from gpurw.diagram.angles import phase_factor
 from gpurw.diagram.circuit import CZ, RZ, SWAP, Circuit, H
-from gpurw.gf2.words import count_ones, helper, kernel, lowest_one
+from gpurw.gf2.words import count_ones, lowest_one
 
 Words = NDArray[np.int64]
 Matrices = NDArray[np.complex128]
@@ -62,7 +63,7 @@ class _Open(NamedTuple):
     last: Words
 
 
-@kernel
+@kernel(interpretable=True)
 def _fuse(kinds: Words, masks: Words, arguments: NDArray[np.float64], blocks: _Open) -> int:
     """Every second Hadamard of a wire has the factor of both, so Cliffords stay exact. Returns how many lack theirs."""
     odd = 0

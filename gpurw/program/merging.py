@@ -10,6 +10,7 @@ A record is a run of words. *Columns* are their count, an offset, and each; a *f
 
 from typing import NamedTuple
 
+from gpurw.compiling.kernels import helper, kernel
 from gpurw.decomposition.cost import AS_THEY_ARE, PRODUCT
 from gpurw.decomposition.cuts import Words
 from gpurw.gf2.wide import SPARE, Vector, Vectors, append, narrow, new_list, ones, resize, unit, vector, word
@@ -26,7 +27,6 @@ from gpurw.gf2.wide_linear import (
     split_kernel,
     value_of,
 )
-from gpurw.gf2.words import helper, kernel
 from gpurw.program.frames import (
     WIDEST,
     Frame,
@@ -65,7 +65,7 @@ class Nodes(NamedTuple):
     held: Words  # a row of signs, table bits and variables; then for each variable its row of the form and its image
 
 
-@kernel
+@kernel(interpretable=True)
 def record_merges(nodes: Nodes, merges: Words, output: Words) -> int:
     """Returns how many of the merges the output had room for.
 
@@ -99,7 +99,7 @@ def _fetch(nodes: Nodes, node: int, frame: Frame) -> None:
     form, images = frame
     if node < len(nodes.plain):
         hidden = 1 - nodes.plain[node]
-        set_reader(frame, 1 + 0 * node)  # Not a constant, for which Numba would compile anew.
+        set_reader(frame, 1)
         resize(images, 2 + hidden)
         images[1] = narrow(0)
         images[hidden] = narrow(nodes.ranks[node])

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gpurw.compiling.kernels import kernel
 from gpurw.diagram.tape import Tape
-from gpurw.gf2.words import kernel
 
 Pairs = NDArray[np.complex128]
 _FOLDS_AT_ONCE = 256
@@ -32,12 +32,12 @@ def replay(xp: Any, tape: Tape, sources: Any) -> tuple[Any, Any]:
     sources = xp.concatenate([sources + 0j, xp.zeros((len(sources), len(tape.operands), 2), complex)], axis=1)
     if xp is not np:
         return _replay_traced(tape, sources)
-    shifts = np.zeros((len(sources), len(tape.operands)), np.int64)
+    sources, shifts = np.ascontiguousarray(sources), np.zeros((len(sources), len(tape.operands)), np.int64)
     _forwards(tape.operands, tape.tensors, sources, shifts)
     return sources, shifts
 
 
-@kernel
+@kernel(interpretable=True)
 def _forwards(operands: NDArray[np.int64], tensors: Pairs, sources: Pairs, shifts: NDArray[np.int64]) -> None:
     first = sources.shape[1] - len(operands)
     for member in range(len(sources)):
@@ -54,7 +54,7 @@ def _forwards(operands: NDArray[np.int64], tensors: Pairs, sources: Pairs, shift
                     own[first + fold, x] *= 2.0**-shift
 
 
-@kernel
+@kernel(interpretable=True)
 def replay_backwards(
     operands: NDArray[np.int64], tensors: Pairs, sources: Pairs, shifts: NDArray[np.int64], slopes: Pairs
 ) -> None:

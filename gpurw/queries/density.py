@@ -93,13 +93,17 @@ class DensitySweeps:
         """For one set of parameter values."""
         return _SECONDS_A_GATE * len(self._circuit.gates) + sum(map(density_seconds, self._sweeps))
 
-    def __call__(self, parameters: Any) -> Any:
+    @property
+    def peak_bytes(self) -> int:
+        return BYTES_AN_ENTRY * max(sweep.most_entries for sweep in self._sweeps)
+
+    def __call__(self, parameters: Any, options: Options) -> Any:
         """Parameters (..., parameters) to values (..., strings or outcomes)."""
         _log.info("%d sweeps over the density matrix, in a predicted %.2g s", len(self._sweeps), self.seconds)
         batch, found = parameters.shape[:-1], []
         rows = parameters.reshape(math.prod(batch), parameters.shape[-1]).tolist()
-        threads = single_threaded_blas() if self._options.threads == 1 else nullcontext()
-        with threads, Progress("contracting", self._options.progress) as progress:
+        threads = single_threaded_blas() if options.threads == 1 else nullcontext()
+        with threads, Progress("contracting", options.progress) as progress:
             for row in rows:
                 blocks: Blocks = fused_blocks(self._circuit.bound(row)) if row else self._blocks
                 results = []

@@ -11,11 +11,12 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from gpurw.compiling.kernels import helper, kernel
 from gpurw.decomposition.cuts import Cuts, Words
 from gpurw.diagram.build import to_diagram
 from gpurw.diagram.circuit import Circuit
 from gpurw.diagram.diagram import Diagram
-from gpurw.gf2.words import count_ones, helper, kernel, lowest_one
+from gpurw.gf2.words import count_ones, lowest_one
 from gpurw.planning.contraction import Problem
 from gpurw.planning.options import Options
 from gpurw.running.cluster import site_of
@@ -90,7 +91,7 @@ def _image(rows: Words, selection: int) -> int:
     return total
 
 
-@kernel
+@kernel(allocates=True)
 def _make_isometries(
     tree: Words, ranks: Words, up: Words, across: Words, weights: Numbers, sizes: Words, starts: Words, tensors: Numbers
 ) -> None:
@@ -153,7 +154,7 @@ def _drawn_column(matrix: Numbers, columns: int, uniform: float) -> int:
     return chosen
 
 
-@kernel
+@kernel(allocates=True)
 def _descend(
     tree: Words, sizes: Words, starts: Words, tensors: Numbers, first_output: int, uniform: Floats,
     bits: NDArray[np.uint8], logarithms: Floats,

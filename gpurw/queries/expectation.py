@@ -30,7 +30,7 @@ from gpurw.inputs.arguments.types import (
 from gpurw.inputs.load import load_circuit
 from gpurw.planning.options import Options, PlanOptions, RunOptions
 from gpurw.queries.base import BasePlan
-from gpurw.queries.pauli_values import PauliValues, quickest_values
+from gpurw.queries.quickest_values import QuickestValues
 from gpurw.queries.traces import Terms, summands
 from gpurw.running.checkpoint import with_checkpoint
 from gpurw.running.evaluate import Rows, require_no_checkpoint
@@ -72,7 +72,7 @@ def expectation(
     if is_traced(values):
         return ExpectationPlan(source, terms, settings, rows, initial)._at(values, settings)
     parts = [
-        (quickest_values(own, list(strings), settings, rows), _coefficients(strings))
+        (QuickestValues(own, list(strings), settings, rows), _coefficients(strings))
         for own, strings in summands(source, terms, initial)
     ]
     return _summed(parts, values, settings)
@@ -127,7 +127,7 @@ def plan_expectation(
     terms, initial = _read_both(source, observable, initial_operator)
     made = ExpectationPlan(source, terms, settings, evaluations, initial)
     for values, _ in made._fit(made._options)._sums:
-        values.prepare_gradients(made._options)
+        values.planned().prepare_gradients(made._options)
     return made
 
 
@@ -149,10 +149,10 @@ class ExpectationPlan(BasePlan):
         """Internal."""
         self._circuit, self._terms, self._initial, self._evaluations = circuit, terms, initial, evaluations
         self._sums = [
-            (PauliValues(own, list(strings), options, evaluations), _coefficients(strings))
+            (QuickestValues(own, list(strings), options, evaluations), _coefficients(strings))
             for own, strings in summands(circuit, terms, initial)
         ]
-        parts = [part for values, _ in self._sums for part in values.parts()]
+        parts = [part for values, _ in self._sums for part in values.planned().parts()]
         super().__init__(parts, circuit.qubits, circuit.parameters, options)
 
     def __call__(

@@ -63,7 +63,7 @@ def marginals(
         contraction = find(problem, settings, by_density)
         if not sweeps or contraction.seconds(settings) * evaluations < by_density:
             return not_negative(values(contraction, Rows(parameters=angles), settings, quantity))
-    return not_negative(sweeps(angles))
+    return not_negative(sweeps(angles, settings))
 
 
 def _state_is_cheaper(circuit: Circuit, chosen: list[int], options: Options, evaluations: float) -> bool:

@@ -3,7 +3,7 @@
 import contextlib
 import logging
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -23,7 +23,6 @@ from gpurw.planning.contraction import Contraction
 from gpurw.planning.options import Options
 from gpurw.queries.base import Part
 from gpurw.queries.building import amplitude_problem, mixed_problem
-from gpurw.queries.density import DensitySweeps
 from gpurw.queries.state import StateTerms, state_seconds
 from gpurw.running import results
 from gpurw.running.engines import engine_for, find
@@ -170,24 +169,6 @@ class PauliValues:
             by_angle = (slopes[..., None, :, :] * weights[..., None]).reshape(*sums.shape, angles)
             gradients += group.angles.backwards(parameters[..., None, :], by_angle)
         return sums, gradients
-
-
-def quickest_values(
-    circuit: Circuit, strings: Sequence[PauliString], options: Options, evaluations: float
-) -> Callable[[Any, Options], Any]:
-    """As `PauliValues`, for values alone that are not traced. Those may come from the density matrix."""
-    sweeps = DensitySweeps.of_strings(circuit, strings, options)
-    seconds = sweeps.seconds * evaluations if sweeps else math.inf
-    if not sweeps or seconds > sweeps.planning_seconds:
-        planned = PauliValues(circuit, strings, options, evaluations, seconds)
-        by_plans = (
-            evaluations * sum(part.contraction.seconds(options) * part.count_of_runs for part in planned.parts())
-            if sweeps
-            else 0
-        )
-        if not sweeps or by_plans < seconds:
-            return planned
-    return lambda parameters, _: sweeps(parameters)
 
 
 def _is_eighth_turn(angle: Angle) -> bool:

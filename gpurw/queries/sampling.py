@@ -146,7 +146,7 @@ def _methods(circuit: Circuit, outputs: Sequence[Parity], shots: int, options: O
     methods: dict[str, Method] = {"the state vector": (best, by_state)}
     read = sorted({wire for output in outputs for wire in output.wires})
     if best > planning and (sweeps := DensitySweeps.of_outcomes(circuit, read, options)):
-        methods["the density matrix"] = sweeps.seconds, partial(_from_density, sweeps, read, outputs, shots)
+        methods["the density matrix"] = sweeps.seconds, partial(_from_density, sweeps, options, read, outputs, shots)
         best = min(best, sweeps.seconds)
     are_few = 2 * SECONDS_A_NODE * (rotations + pure.qubits) * shots < planning
     if are_few and is_pure and best > _SECONDS_TO_TRY_A_DESCENT * (30 + len(pure.gates)):
@@ -179,10 +179,16 @@ def _one_by_one(circuit: Circuit, outputs: Sequence[Parity], shots: int, options
 
 
 def _from_density(
-    sweeps: DensitySweeps, read: list[int], outputs: Sequence[Parity], shots: int, rng: np.random.Generator
+    sweeps: DensitySweeps,
+    options: Options,
+    read: list[int],
+    outputs: Sequence[Parity],
+    shots: int,
+    rng: np.random.Generator,
 ) -> tuple[Bits, Any]:
     """The probabilities come free if the outputs fix all the wires that are `read`."""
-    probabilities, column = np.maximum(sweeps(np.zeros(0)), 0), {wire: number for number, wire in enumerate(read)}
+    probabilities = np.maximum(sweeps(np.zeros(0), options), 0)
+    column = {wire: number for number, wire in enumerate(read)}
     bits, index = _drawn(probabilities, shots, rng)
     outputs = [Parity(tuple(column[wire] for wire in on), inverted) for on, inverted in outputs]
     are_fixed = len(Span(sum(1 << wire for wire in output.wires) for output in outputs)) == len(read)

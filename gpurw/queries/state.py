@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gpurw.compiling.kernels import kernel
 from gpurw.diagram.circuit import Circuit
-from gpurw.gf2.words import count_ones, kernel
+from gpurw.gf2.words import count_ones
 from gpurw.inputs.arguments.observables import PauliString
 from gpurw.planning.contraction import Contraction
 from gpurw.planning.options import Options

@@ -17,7 +17,7 @@ class Interpreter(Backend):
         self.memory, self.members_run = memory, 0
 
     def costs(self, precision):
-        return Costs(term=20, entry=20, frame=100, multiplication=1, step=1e4, launch=1e4, fresh=0)
+        return Costs(term=20.0, entry=20.0, frame=100.0, multiplication=1.0, step=1e4, launch=1e4, fresh=0.0)
 
     def free_memory(self, setup):
         return self.memory

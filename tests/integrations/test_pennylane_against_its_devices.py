@@ -1,9 +1,12 @@
 """Random circuits against `default.qubit` and `default.mixed`: every measurement, wire order and trainable input."""
 
+import zlib
+
 import numpy as np
 import pytest
 from scipy.stats import unitary_group
 
+from gpurw.planning import plain_sweep
 from tests.support import assert_close, finite_differences
 
 qml = pytest.importorskip("pennylane")
@@ -24,6 +27,13 @@ MEASUREMENTS = {
     "mutual information": lambda w, x: qml.mutual_info([w[2]], [w[0]]),
     "density": lambda w, x: qml.density_matrix([w[2], w[0]]),
 }
+
+
+@pytest.fixture(autouse=True)
+def no_plain_sweeps(request, monkeypatch):
+    """Half of the cases take plans, and the others what the device chooses."""
+    if zlib.crc32(request.node.name.encode()) % 2:
+        monkeypatch.setattr(plain_sweep, "MOST_WIRES", 0)
 
 
 def rotation_matrix(angle):

@@ -58,8 +58,8 @@ def test_time_and_work_are_not_both_taken(cli):
 
 
 def test_slicing_a_deep_circuit_is_given_up_at_once(monkeypatch):
-    slices, slice_once = [], slicing.slice_once
-    monkeypatch.setattr(slicing, "slice_once", lambda *given: (slices.append(1), slice_once(*given))[1])
+    slices, candidates = [], slicing.slice_candidates
+    monkeypatch.setattr(slicing, "slice_candidates", lambda *given: (slices.append(1), candidates(*given))[1])
     monkeypatch.setattr("gpurw._machine.free_memory", lambda: 1 << 20)
     plan = gpurw.plan(quantum_volume(20, 40, seed=0), search_work=0)
     assert len(slices) == plan.slices == 1 and plan.width >= 20

@@ -87,7 +87,7 @@ KINDS = {
         lambda plan, **options: plan.value_and_gradient(events(2, 16), **options)[1],
     ),
     "circuit with rotations": Kind(
-        lambda **options: gpurw.plan_detectors(noisy_circuit(8, 8, "T"), evaluations=4, **options),
+        lambda **options: gpurw.plan_detectors(noisy_circuit(8, 7, "T"), evaluations=4, **options),
         lambda plan, **options: plan.probabilities(events(4, 7), **options),
         lambda plan, **options: plan.value_and_gradient(events(2, 7), **options)[1],
     ),

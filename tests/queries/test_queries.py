@@ -76,7 +76,7 @@ def test_qaoa_on_1000_qubits_matches_its_closed_form():
     cut -= np.sin(2 * beta) ** 2 * np.cos(gamma) ** (4 - 2 * triangles) * (1 - np.cos(2 * gamma) ** triangles) / 4
     planned = gpurw.plan_expectation(circuit, " + ".join(f"0.5 - 0.5*Z{a}*Z{b}" for a, b in edges))
     assert triangles.any() and planned() == pytest.approx(cut.sum(), rel=1e-11)
-    assert len(planned._sums[0][0]._groups) < 10
+    assert len(planned._sums[0][0].planned()._groups) < 10
 
 
 def fit(bits, circuit):

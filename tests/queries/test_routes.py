@@ -61,7 +61,7 @@ def test_a_wide_unitary_circuit(by_tours, seed):
 def test_every_engine_gives_the_shots_of_a_sweep(by_tours, seed, monkeypatch, caplog):
     """With free frame changes and short sums, so that small tables take every kind of step."""
     monkeypatch.setattr(tours, "_LONGEST_SUM", 2)
-    monkeypatch.setitem(speed.COSTS, "double", Costs(9, 1, 0, 0.1, 0, 0, 0))
+    monkeypatch.setitem(speed.COSTS, "double", Costs(9.0, 1.0, 0.0, 0.1, 0.0, 0.0, 0.0))
     monkeypatch.setattr(runner, "SIZES", SMALL)
     plan = gpurw.plan_samples(wide_circuit(seed), search_work=0.02, seed=seed)
     expected = with_a_sweep_of_the_same_order(plan).sample(600, seed=1)

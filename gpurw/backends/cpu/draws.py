@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from gpurw.backends.cpu.eights import everywhere, is_below, load, where
 from gpurw.backends.cpu.frames import random_word, run_tape, uniform, write_packed
 from gpurw.backends.shot_engine import BLOCK, WORDS, Bytes, Drawn, ShotLoad, ShotWork
-from gpurw.gf2.words import count_ones, inlined, kernel, lowest_one, word_at
+from gpurw.compiling.kernels import inlined, kernel
+from gpurw.gf2.words import count_ones, lowest_one, word_at
 from gpurw.program.frame_tape import DRAW_FAULT
 from gpurw.program.sweep import Words
 

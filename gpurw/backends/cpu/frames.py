@@ -8,7 +8,8 @@ import math
 import numpy as np
 
 from gpurw.backends.shot_engine import BLOCK, WORDS, Bytes
-from gpurw.gf2.words import MIXER, helper, inlined
+from gpurw.compiling.kernels import helper, inlined
+from gpurw.gf2.words import MIXER
 from gpurw.program.frame_tape import ADD, INVERT, RANDOMISE, FaultTable
 from gpurw.program.sweep import Words
 

@@ -24,10 +24,11 @@ from gpurw.backends.cpu.tools import (
     times_pattern,
 )
 from gpurw.backends.encoding import ACCESS, ACCESS_HEADER, PASS, PASS_HEADER
-from gpurw.gf2.words import count_ones, helper, kernel
+from gpurw.compiling.kernels import helper, kernel
+from gpurw.gf2.words import count_ones
 
 
-@kernel
+@kernel(allocates=True)
 def run_fused_pass(
     entries: Entries, code: Words, start: int, tile: Entries, directory: Words, scales: NDArray[np.int32],
     members: int, part: int, parts: int,

@@ -36,7 +36,8 @@ from gpurw.backends.lane_encoding import (
     TERM,
     TERM_WORDS,
 )
-from gpurw.gf2.words import count_ones, helper, kernel, lowest_one, word_at
+from gpurw.compiling.kernels import helper, kernel
+from gpurw.gf2.words import count_ones, lowest_one, word_at
 
 Numbers = NDArray[np.complex128]
 _SPARE_LINE = 4 * LINE

@@ -6,8 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from gpurw.compiling.kernels import kernel
 from gpurw.gf2.linear import combine
-from gpurw.gf2.words import kernel, lowest_one
+from gpurw.gf2.words import lowest_one
 from gpurw.program.steps import DirectMerge, Program
 
 Floats = NDArray[np.float64]

@@ -36,7 +36,8 @@ from gpurw.backends.cpu.tools import (
     turned,
 )
 from gpurw.backends.encoding import MERGE, MERGE_HEADER
-from gpurw.gf2.words import count_ones, helper, kernel, lowest_one
+from gpurw.compiling.kernels import helper, kernel
+from gpurw.gf2.words import count_ones, lowest_one
 
 _ROW_BITS = 8
 
@@ -49,7 +50,7 @@ class _Scratch(NamedTuple):
     spare: Entries
 
 
-@kernel
+@kernel(allocates=True, interpretable=True)
 def run_merges(
     entries: Entries, code: Words, start: int, count: int, directory: Words, scales: NDArray[np.int32],
     members: int, part: int, parts: int,
@@ -57,7 +58,7 @@ def run_merges(
     """Run `count` merges. With several `parts`, this one takes a share of the rows and measures into a spare row."""
     groups = np.empty((2, 1 << (_ROW_BITS - 2)), np.int64)
     scratch = _Scratch(groups, np.empty(PATTERN_ENTRIES, entries.dtype), np.empty(12, entries.dtype))
-    fill_patterns(scratch.patterns, 1.0, 0 * part)
+    fill_patterns(scratch.patterns, 1.0, 0)
     for _ in range(count):
         _merge(Tables(entries, directory, scales), code, start, Share(members, part, parts), scratch)
         start += MERGE_HEADER + 3 * (code[start + MERGE.bits] + code[start + MERGE.summed])

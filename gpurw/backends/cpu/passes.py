@@ -38,7 +38,8 @@ from gpurw.backends.cpu.tools import (
     turned,
 )
 from gpurw.backends.encoding import ACCESS, ACCESS_HEADER, PASS, PASS_HEADER
-from gpurw.gf2.words import count_ones, helper, kernel
+from gpurw.compiling.kernels import allocating_helper, helper, kernel
+from gpurw.gf2.words import count_ones
 
 ROW_BITS = 6
 _ROWS_AHEAD = 2
@@ -55,7 +56,7 @@ class Side(NamedTuple):
     patterns: Entries
 
 
-@kernel
+@allocating_helper
 def _access_table(code: Words, access: int, bits: int, low: int, high: int) -> Words:
     """For each position made of the bits from `low` to `high`: its address, slot, cross terms and turns."""
     table = np.empty((4, 1 << max(0, high - low)), np.int64)
@@ -66,7 +67,7 @@ def _access_table(code: Words, access: int, bits: int, low: int, high: int) -> W
     return table
 
 
-@kernel
+@allocating_helper
 def _pattern_words(groups: Words) -> Words:
     """The patterns of a row's 16 groups, four bits each, are `words[64 + turns] ^ words[cross terms]` of the row."""
     words, columns = np.zeros(68, np.int64), np.zeros(ROW_BITS, np.int64)
@@ -79,9 +80,9 @@ def _pattern_words(groups: Words) -> Words:
     return words
 
 
-@kernel
+@allocating_helper
 def side_of(code: Words, access: int, bits: int, tile_bits: int, patterns: Entries) -> Side:
-    lanes, row_bits = 2 + 0 * bits, min(tile_bits, ROW_BITS)  # Not a constant, for which Numba would compile anew.
+    lanes, row_bits = 2, min(tile_bits, ROW_BITS)
     groups = _access_table(code, access, bits, lanes, row_bits)
     rows = _access_table(code, access, bits, row_bits, tile_bits)
     return Side(access, bits, groups, rows, _pattern_words(groups), patterns)
@@ -190,38 +191,41 @@ def transform_top_bits(tile: Entries, bit: int, tile_bits: int) -> None:
     split = max(bit, tile_bits - 3)
     for first in range(0, 1 << tile_bits if split > bit else 0, 1 << split):
         _transform(tile, bit, split, first, first + (1 << split))
-    _transform(tile, split, tile_bits, 0 * bit, 1 << tile_bits)
+    _transform(tile, split, tile_bits, 0, 1 << tile_bits)
 
 
-@kernel
+@kernel(allocates=True, interpretable=True)
 def run_pass(
     entries: Entries, code: Words, start: int, tile: Entries, directory: Words, scales: NDArray[np.int32],
     members: int, part: int, parts: int,
 ) -> None:  # fmt: skip
     """Run one part's share of the tiles of a pass, in the scratch array `tile`."""
     bits, tile_bits = code[start + PASS.bits], code[start + PASS.tile_bits]
-    source, target = code[start + PASS.source], code[start + PASS.target]
-    tables, share = Tables(entries, directory, scales), Share(members, part, parts)
     scaled, plain = np.empty(PATTERN_ENTRIES, entries.dtype), np.empty(PATTERN_ENTRIES, entries.dtype)
-    sides = (
-        side_of(code, start + PASS_HEADER, bits, tile_bits, scaled),
-        side_of(code, start + PASS_HEADER + ACCESS_HEADER + 3 * bits, bits, tile_bits, plain),
-    )
-    largest, tiles, filled = np.empty(4, entries.dtype), 1 << (bits - tile_bits), 0.0
-    fill_patterns(plain, 1.0, lane_turns(code, sides[1].access, bits))
+    inward = side_of(code, start + PASS_HEADER, bits, tile_bits, scaled)
+    outward = side_of(code, start + PASS_HEADER + ACCESS_HEADER + 3 * bits, bits, tile_bits, plain)
+    tables, share = Tables(entries, directory, scales), Share(members, part, parts)
+    _run_tiles(tables, code, start, tile, share, inward, outward, np.empty(4, entries.dtype))
+
+
+@helper
+def _run_tiles(
+    tables: Tables, code: Words, start: int, tile: Entries, share: Share, inward: Side, outward: Side, largest: Entries
+) -> None:
+    bits, tile_bits = code[start + PASS.bits], code[start + PASS.tile_bits]
+    source, target = code[start + PASS.source], code[start + PASS.target]
+    tiles, filled = 1 << (bits - tile_bits), 0.0
+    fill_patterns(outward.patterns, 1.0, lane_turns(code, outward.access, bits))
     first, last = items_of(share, tiles)
     for item in range(first, last):
         member, position = item // tiles, item % tiles << tile_bits
         scale = inverse_scale(tables, source, member) if code[start + PASS.rescales] else 1.0
         if scale != filled:
-            fill_patterns(scaled, filled := scale, lane_turns(code, sides[0].access, bits))
+            fill_patterns(inward.patterns, filled := scale, lane_turns(code, inward.access, bits))
         for lane in range(4):
             largest[lane] = 0
-        for side in range(2):  # A loop, since Numba would compile anew for each constant.
-            loading = side == 0
-            table = entries[address_of(tables, source if loading else target, member) :]
-            move_tile(table, tile, code, sides[side], position, largest, loading)
-            if loading:
-                transform_top_bits(tile, tile_bits - code[start + PASS.hadamards], tile_bits)
+        move_tile(tables.entries[address_of(tables, source, member) :], tile, code, inward, position, largest, True)
+        transform_top_bits(tile, tile_bits - code[start + PASS.hadamards], tile_bits)
+        move_tile(tables.entries[address_of(tables, target, member) :], tile, code, outward, position, largest, False)
         if code[start + PASS.measures]:
             record_scale(tables, target, member, share, largest)

@@ -9,7 +9,8 @@ import numpy as np
 
 from gpurw.backends.cpu.simd import LINE_BYTES, add, load_line, prefetch, store, times_i, times_real
 from gpurw.backends.cpu.tools import Entries, Words
-from gpurw.gf2.words import helper, kernel, lowest_one, word_at
+from gpurw.compiling.kernels import helper, kernel
+from gpurw.gf2.words import lowest_one, word_at
 
 LONGEST_SUM = 16
 """Products that sum over more than this are faster in BLAS, unless they are made in place."""
@@ -28,7 +29,7 @@ class Strip(NamedTuple):
     target_rows: Words  # what each adds to the address of the first, by exclusive or
 
 
-@kernel
+@kernel(allocates=True)
 def run_product(
     left: Entries, right: Entries, target: Entries, rows: int, summed: int, columns: int, part: int, parts: int
 ) -> None:

@@ -1,14 +1,18 @@
 """Short vectors for the CPU kernels. LLVM does not vectorise loops that gather, so these spell the vectors out.
 
-The functions take one-dimensional complex arrays and unchecked indices. They use no particular instruction set.
+The functions take one-dimensional complex arrays and unchecked indices. They use no particular instruction set. In an
+interpreted kernel a vector is a short complex array.
 """
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
+
+from gpurw.compiling.kernels import primitive
 
 LINE_BYTES = 64
 _FLAGS = ("contract", "nsz")
@@ -28,6 +32,10 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes, ir.VectorType(manager.lookup(lanes.real).get_value_type(), 2 * lanes.count))
 
 
+def _parts(lanes: Any) -> Any:
+    return lanes.view(lanes.real.dtype)
+
+
 def _pointer(target: Any, builder: Any, array_type: Any, array: Any, index: Any, lanes: _Lanes) -> Any:
     data = target.make_array(array_type)(target, builder, array).data
     return builder.bitcast(builder.gep(data, [index]), target.get_value_type(lanes).as_pointer())
@@ -36,7 +44,7 @@ def _pointer(target: Any, builder: Any, array_type: Any, array: Any, index: Any,
 def _loader(count: int | None) -> Any:
     """Of `count` entries, or of as many as fill a cache line."""
 
-    @intrinsic
+    @primitive(lambda array, index: array[index + np.arange(count or LINE_BYTES // array.itemsize)])
     def load(_context: Any, array: Any, index: Any) -> Any:
         lanes = _Lanes(array.dtype.underlying_float, count or 8 * LINE_BYTES // array.dtype.bitwidth)
 
@@ -51,7 +59,7 @@ def _loader(count: int | None) -> Any:
 load_one, load_four, load_line = _loader(1), _loader(4), _loader(None)
 
 
-@intrinsic
+@primitive(lambda array, index, lanes: array.put(index + np.arange(len(lanes)), lanes))
 def store(_context: Any, array: Any, index: Any, lanes: Any) -> Any:
     def generate(target: Any, builder: Any, _signature: Any, arguments: Any) -> None:
         builder.store(arguments[2], _pointer(target, builder, array, arguments[0], arguments[1], lanes), align=4)
@@ -72,7 +80,7 @@ def _mask(order: Any) -> Any:
     return ir.Constant(ir.VectorType(ir.IntType(32), len(order)), list(order))
 
 
-@intrinsic
+@primitive(lambda array, i, j, k: array[[i, i ^ j, i ^ k, i ^ j ^ k]])
 def gather_four(_context: Any, array: Any, _i: Any, _j: Any, _k: Any) -> Any:
     """The entries i, i ^ j, i ^ k and i ^ j ^ k."""
 
@@ -84,7 +92,7 @@ def gather_four(_context: Any, array: Any, _i: Any, _j: Any, _k: Any) -> Any:
     return _Lanes(array.dtype.underlying_float, 4)(array, *[types.int64] * 3), generate
 
 
-@intrinsic
+@primitive(lambda array, i, j, k, lanes: array.put([i, i ^ j, i ^ k, i ^ j ^ k], lanes))
 def scatter_four(_context: Any, array: Any, _i: Any, _j: Any, _k: Any, lanes: Any) -> Any:
     """The reverse of `gather_four`."""
 
@@ -95,8 +103,8 @@ def scatter_four(_context: Any, array: Any, _i: Any, _j: Any, _k: Any, lanes: An
     return types.void(array, *[types.int64] * 3, lanes), generate
 
 
-def _elementwise(operation: str) -> Any:
-    @intrinsic
+def _elementwise(operation: str, in_python: Any) -> Any:
+    @primitive(lambda first, second: in_python(_parts(first), _parts(second)).view(first.dtype))
     def apply(_context: Any, first: Any, second: Any) -> Any:
         def generate(_target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
             return getattr(builder, operation)(*arguments, flags=_FLAGS)
@@ -106,10 +114,11 @@ def _elementwise(operation: str) -> Any:
     return apply
 
 
-add, subtract, times_parts = _elementwise("fadd"), _elementwise("fsub"), _elementwise("fmul")
+add, subtract = _elementwise("fadd", np.add), _elementwise("fsub", np.subtract)
+times_parts = _elementwise("fmul", np.multiply)
 
 
-@intrinsic
+@primitive(lambda lanes, factor: lanes * float(factor))
 def times_real(_context: Any, lanes: Any, factor: Any) -> Any:
     def generate(_target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         first = builder.insert_element(arguments[0], arguments[1], ir.IntType(32)(0))
@@ -119,7 +128,7 @@ def times_real(_context: Any, lanes: Any, factor: Any) -> Any:
     return lanes(lanes, lanes.real), generate
 
 
-@intrinsic
+@primitive(lambda lanes: lanes * 1j)
 def times_i(_context: Any, lanes: Any) -> Any:
     def generate(_target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         order = [index for i in range(lanes.count) for index in (2 * (lanes.count + i) + 1, 2 * i)]
@@ -129,7 +138,7 @@ def times_i(_context: Any, lanes: Any) -> Any:
 
 
 def _shuffler(real_from: int, imaginary_from: int) -> Any:
-    @intrinsic
+    @primitive(lambda lanes: _parts(lanes).reshape(-1, 2)[:, [real_from, imaginary_from]].ravel().view(lanes.dtype))
     def shuffle(_context: Any, lanes: Any) -> Any:
         def generate(_target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
             order = [2 * i + part for i in range(lanes.count) for part in (real_from, imaginary_from)]
@@ -143,7 +152,7 @@ def _shuffler(real_from: int, imaginary_from: int) -> Any:
 swap_parts, real_twice, imaginary_twice = _shuffler(1, 0), _shuffler(0, 0), _shuffler(1, 1)
 
 
-@intrinsic
+@primitive(lambda largest, lanes: np.maximum(_parts(largest), abs(_parts(lanes))).view(lanes.dtype))
 def larger_parts(_context: Any, largest: Any, lanes: Any) -> Any:
     """The larger of `largest` and the absolute value of `lanes`, part by part."""
 
@@ -158,7 +167,7 @@ def larger_parts(_context: Any, largest: Any, lanes: Any) -> Any:
     return largest(largest, lanes), generate
 
 
-@intrinsic
+@primitive(lambda array, index: None)
 def prefetch(_context: Any, array: Any, index: Any) -> Any:
     def generate(target: Any, builder: Any, _signature: Any, arguments: Any) -> None:
         data = target.make_array(array)(target, builder, arguments[0]).data

@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 from gpurw.backends.cpu import simd
 from gpurw.backends.cpu.team import Team, aligned
 from gpurw.backends.cpu.tools import Entries, Words, fill_span, select
+from gpurw.compiling.kernels import helper, kernel
 from gpurw.gf2.linear import low_mask, set_bits
-from gpurw.gf2.words import count_ones, helper, kernel
+from gpurw.gf2.words import count_ones
 from gpurw.program.fusion import Blocks
 
 TILE_BITS = 14
@@ -88,7 +89,7 @@ def _stages(blocks: Blocks, index: int) -> list[Stage]:
     return stages
 
 
-@kernel
+@kernel(interpretable=True)
 def _assign(touched: Words, is_dense: NDArray[np.bool_], wires: int, most: int, stage_of: Words, mixed: Words) -> int:
     """Give each block its stage, and each stage the `most` wires or fewer that it mixes. Returns the stages."""
     stage = first = 0
@@ -110,7 +111,7 @@ def _assign(touched: Words, is_dense: NDArray[np.bool_], wires: int, most: int, 
     return stage
 
 
-@kernel
+@kernel(interpretable=True)
 def _run_stage(
     state: Entries, base: int, outer: Words, addresses: Words, slots: Words, masks: Words, matrices: Entries,
     is_dense: NDArray[np.bool_], buffer: Entries, runs: Words, part: int, parts: int,

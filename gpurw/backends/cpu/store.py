@@ -7,7 +7,8 @@ import numpy as np
 from gpurw.backends.cpu.lanes import Lines, Numbers, run_steps, write_weights
 from gpurw.backends.cpu.tools import Entries, Words
 from gpurw.backends.lane_encoding import LINE
-from gpurw.gf2.words import helper, kernel, mixed
+from gpurw.compiling.kernels import helper, kernel
+from gpurw.gf2.words import mixed
 
 _BUCKETS_A_SLOT = 8
 """A bucket names one slot. Where two keys meet in one, the older is forgotten, which only costs its time."""

@@ -27,7 +27,8 @@ from gpurw.backends.cpu.draws import (
 from gpurw.backends.cpu.eights import everywhere, load, square_root, store, where
 from gpurw.backends.cpu.team import aligned
 from gpurw.backends.shot_engine import BLOCK, Drawer, ShotWork, SweepEngine
-from gpurw.gf2.words import helper, inlined, kernel, lowest_one, word_at
+from gpurw.compiling.kernels import helper, inlined, kernel
+from gpurw.gf2.words import lowest_one, word_at
 from gpurw.program import sweep as fields
 from gpurw.program.sweep import ENTRY_SHIFT, LEAF_BIT, SIGN_BIT, Sweep, Words
 
@@ -138,7 +139,7 @@ def _sweep(sweep: Sweep, memory: Reals, bits: Words, work: ShotWork, block: Bloc
             record_moves(work, block, first, leaf, bits[2 * leaf] & used)
 
 
-@kernel
+@kernel(allocates=True)
 def _fill(sweep: Sweep, memory: Reals, work: ShotWork, block: Block, results: Results, first: int, stop: int) -> None:
     """As `block_by_block`, since a block of a small circuit takes less time than three calls from Python."""
     bits = np.empty(2 * len(sweep.steps), np.int64)

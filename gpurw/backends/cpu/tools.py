@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from gpurw.backends.cpu.simd import add, load_four, swap_parts, times_parts
 from gpurw.backends.encoding import SCALE_BIAS, TABLE
-from gpurw.gf2.words import count_ones, helper, lowest_one
+from gpurw.compiling.kernels import helper
+from gpurw.gf2.words import count_ones, lowest_one
 
 Words = NDArray[np.int64]
 Entries = NDArray[Any]
@@ -76,7 +77,7 @@ def address_of(tables: Tables, table: int, member: int) -> int:
 def inverse_scale(tables: Tables, table: int, member: int) -> float:
     first = tables.scales[tables.directory[table, TABLE.first_scale], member]
     second = tables.scales[tables.directory[table, TABLE.second_scale], member]
-    return math.ldexp(1.0, (SCALE_BIAS - first if first else 0) + (SCALE_BIAS - second if second else 0))
+    return math.ldexp(1.0, int((SCALE_BIAS - first if first else 0) + (SCALE_BIAS - second if second else 0)))
 
 
 @helper

@@ -29,8 +29,9 @@ from gpurw.backends.cpu.speed import COSTS, LANE_COSTS
 from gpurw.backends.cpu.team import Team, aligned
 from gpurw.backends.lane_encoding import FIRST_FREE_LINE, HEAD, LINE, Places, encode_lanes
 from gpurw.backends.shot_engine import BLOCK, Drawer, ShotWork, TourEngine
+from gpurw.compiling.kernels import inlined, kernel
 from gpurw.decomposition.cost import Costs
-from gpurw.gf2.words import inlined, kernel, word_at
+from gpurw.gf2.words import word_at
 from gpurw.program.sweep import Words
 from gpurw.program.tour import Links, LoweredTour
 
@@ -86,7 +87,7 @@ class _LaneTour(NamedTuple):
     writes: Words
 
 
-@kernel
+@kernel(allocates=True)
 def _move_in_lanes(
     tour: _LaneTour, links: Links, entries: Any, reals: Reals, work: ShotWork, block: Block, count: int
 ) -> None:
@@ -113,7 +114,7 @@ def _move_in_lanes(
                         reals[np.uint64(copy), np.uint64(written + lanes * part + lane)] = memory[place]
 
 
-@kernel
+@kernel(allocates=True)
 def draw_leaf(
     work: ShotWork, links: Links, block: Block, first: int, leaf: int, bits: Words, read: Any, own: Any
 ) -> None:

@@ -6,14 +6,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpurw.backends.cpu.tools import Words
-from gpurw.gf2.words import count_ones, helper, kernel
+from gpurw.compiling.kernels import helper, kernel
+from gpurw.gf2.words import count_ones
 from gpurw.program.recipe import NEGATES, SWAPS, Recipe
 
 Numbers = NDArray[np.complex128]
 _FACTOR_RANGE, _SOURCE_RANGE = 2.0**40, 2.0**4
 
 
-@kernel
+@kernel(allocates=True)
 def make_weights(
     recipe: Recipe, bits: Words, angles: NDArray[np.float64], weights: Numbers, factors: Numbers, exponents: Words
 ) -> None:
@@ -45,7 +46,7 @@ def make_weights(
         factors[member], exponents[member] = factor, exponent
 
 
-@kernel
+@kernel(allocates=True)
 def unflipped_pairs(recipe: Recipe, angles: NDArray[np.float64], pairs: Numbers) -> int:
     """For one member, as `_unflipped`."""
     return _unflipped(recipe, angles, np.empty((len(angles) + len(recipe.operands), 2), np.complex128), pairs)

@@ -16,7 +16,7 @@ from gpurw.integrations.pennylane.linear import PauliVector, packed
 from gpurw.integrations.pennylane.trained_arrays import is_linear
 from gpurw.planning.options import Options
 from gpurw.queries.marginals import marginal_problem, not_negative
-from gpurw.queries.pauli_values import PauliValues
+from gpurw.queries.quickest_values import QuickestValues
 from gpurw.queries.state import state_contraction
 from gpurw.running import evaluate, results
 from gpurw.running.engines import find
@@ -136,7 +136,7 @@ class ExactResults:
         (shape, values, trained), options = batch, self._options
         if not strings:
             return np.zeros((len(values), len(coefficients))), np.zeros((len(values), len(coefficients), len(trained)))
-        plan = self._planned((shape, strings), lambda: PauliValues(shape.circuit(), strings, options, _EVALUATIONS))
+        plan = self._planned((shape, strings), lambda: QuickestValues(shape.circuit(), strings, options, _EVALUATIONS))
         if not trained:
             means = np.asarray(plan(values, options)) @ coefficients.T
             return means, np.zeros((*means.shape, 0))

@@ -123,7 +123,7 @@ def test_gradients_of_expectations(qubits):
     rng = np.random.default_rng(qubits)
     observable = "0.5*Z0*Z1 - X2 + Y1" + " + Z0*Y2 + X0*X1 + Z2 - Y0" * (qubits == 3)
     energy = gpurw.plan_expectation(each_angle_once(rng, qubits, 30), observable, evaluations=1)
-    assert (energy._sums[0][0]._state is not None) == (qubits == 3)
+    assert (energy._sums[0][0].planned()._state is not None) == (qubits == 3)
     theta = rng.uniform(-3, 3, 30)
     value, gradient = jax.jit(jax.value_and_grad(lambda values: energy(values, backend="jax")))(theta)
     assert_close(value, energy(theta))
@@ -161,5 +161,5 @@ def test_the_terms_of_an_energy_share_their_scans(monkeypatch):
         return energy, theta, str(jax.make_jaxpr(energy)(theta)).count("\n")
 
     (energy, theta, few), (_, _, many) = equations(10), equations(30)
-    assert many < 1.6 * few and len(energy._sums[0][0]._groups) > 10
+    assert many < 1.6 * few and len(energy._sums[0][0].planned()._groups) > 10
     assert_close(energy(theta), pickle.loads(pickle.dumps(energy))(theta, backend="numpy"))

@@ -66,3 +66,22 @@ def checking_signatures(compiled: Any) -> Any:
 
         stored.load_overload = checked
     return compiled
+
+
+def is_cached(kernel: Any) -> bool:
+    """Whether the kernel has a folder to be kept in."""
+    return kernel._cache.cache_path is not None
+
+
+def is_stored(kernel: Any, signature: tuple[Any, ...]) -> bool:
+    """Whether the cache has code for these types and this processor. It is far quicker to ask than to load it."""
+    if not is_cached(kernel) or not (index := kernel._cache._cache_file._load_index()):
+        return False
+    return kernel._cache._index_key(signature, kernel.targetctx.codegen()) in index
+
+
+def ignoring_file_times(compiled: Any) -> Any:
+    """The fingerprint says whether the source has changed. Its time changes whenever an image is built or unpacked."""
+    if (stored := getattr(compiled, "_cache", None)) is not None:
+        stored._cache_file._source_stamp = None
+    return compiled
