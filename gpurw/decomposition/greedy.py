@@ -99,7 +99,7 @@ def _bottom_to_top(rows: Words, inside: Words, basis: Words, lists: Words, tree:
     joined, exact, slots, pivots, pair = lists[5], lists[6], lists[7], lists[8], lists[9]
     for vertex in range(leaves):
         owner[vertex], node[vertex], following[vertex] = vertex, vertex, -1
-        inside[vertex, vertex >> 6] = 1 << (vertex & 63)
+        inside[vertex, vertex >> 6] = np.int64(1) << (vertex & 63)
         pivot[vertex] = first_one(rows, vertex, words)
         ranks[vertex] = pivot[vertex] >= 0
     for step in range(leaves - 1):

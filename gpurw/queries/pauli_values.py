@@ -32,6 +32,13 @@ from gpurw.running.forest import Forest, direct_program
 _log = logging.getLogger(__name__)
 _TERM_NANOSECONDS = 4.0
 """For each entry of the state vector."""
+_SECONDS_TO_CALL, _SECONDS_TO_CALL_A_LEAF = 5e-4, 2e-5
+"""Measured on ansatzes of 8 to 20 qubits."""
+
+
+def _terms_seconds(strings: int, qubits: int) -> float:
+    """For reading their expectations from one state vector."""
+    return strings * 2.0 ** min(qubits, 100) * _TERM_NANOSECONDS * 1e-9
 
 
 def cone_seconds(cone: Cone, evaluations: float) -> float:
@@ -67,7 +74,7 @@ class PauliValues:
         evaluations: float,
         rival_seconds: float = math.inf,
     ) -> None:
-        self._strings, self._parameters = strings, len(circuit.parameters)
+        self._strings, self._parameters, self._qubits = strings, len(circuit.parameters), circuit.qubits
         self._groups: list[_Group] = []
         self._state: StateTerms | None = None
         if not circuit.is_pure():
@@ -75,7 +82,7 @@ class PauliValues:
             return
         cones = LightCones(circuit)
         by_state = state_seconds(circuit, cones.rotations, options, evaluations)
-        by_state += evaluations * len(strings) * 2.0 ** min(circuit.qubits, 100) * _TERM_NANOSECONDS * 1e-9
+        by_state += evaluations * _terms_seconds(len(strings), circuit.qubits)
         shapes: dict[Any, list[tuple[int, Cone]]] = {}
         by_cones = 0.0
         for term, string in enumerate(strings):
@@ -116,6 +123,14 @@ class PauliValues:
         if self._state:
             return [Part(self._state.contraction)]
         return [Part(group.contraction, len(group.terms)) for group in self._groups]
+
+    def seconds(self, rows: int, options: Options) -> float:
+        """Predicted for one call, with Python's share of it."""
+        total = rows * _terms_seconds(len(self._strings), self._qubits) if self._state else 0.0
+        for contraction, runs, _ in self.parts():
+            total += _SECONDS_TO_CALL + _SECONDS_TO_CALL_A_LEAF * contraction.diagram.leaves
+            total += rows * runs * contraction.seconds(options)
+        return total
 
     def __call__(self, parameters: Any, options: Options) -> Any:
         """Parameters (..., parameters) to real values (..., strings). Only backend "jax" takes traced ones."""

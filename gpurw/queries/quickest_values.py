@@ -13,8 +13,10 @@ from gpurw.queries.density import DensitySweeps
 from gpurw.queries.pauli_values import PauliValues
 from gpurw.queries.rotation_sweeps import RotationSweeps
 
-_SECONDS_TO_CALL_A_PLAN, _SECONDS_A_LEAF = 3e-4, 2e-7
-"""What a plan's prediction leaves out: Python's share of each contraction, and the weights of each row's leaves."""
+_LEAST_SECONDS_OF_A_PLAN = 3e-3
+"""Python's share of calling the plan of a circuit whose sweep takes that long."""
+_PATIENCE = 10
+"""Planning takes up to five times its least. After this many times that in sweeps, it adds at most a half."""
 _GRADIENT_OVER_VALUE = 4
 """The way back turns two states and takes their overlap."""
 
@@ -22,7 +24,7 @@ _GRADIENT_OVER_VALUE = 4
 class QuickestValues:
     """The expectations of some Pauli strings, for any number of calls.
 
-    Sweeps run until they have taken as long as planning would. Then there is a plan, and each call takes the quicker.
+    Sweeps run until planning would have paid for itself. Then there is a plan, and each call takes the quicker.
     """
 
     def __init__(self, circuit: Circuit, strings: Sequence[PauliString], options: Options, evaluations: float) -> None:
@@ -40,19 +42,11 @@ class QuickestValues:
 
     @cached_property
     def _of_the_state(self) -> RotationSweeps | None:
-        return RotationSweeps.of_strings(self._circuit, self._strings, self._options)
+        return RotationSweeps.of_strings(self._circuit, self._strings, self._options, self._evaluations)
 
     @cached_property
     def _of_the_density(self) -> DensitySweeps | None:
         return DensitySweeps.of_strings(self._circuit, self._strings, self._options)
-
-    @cached_property
-    def _plan_seconds(self) -> tuple[float, float]:
-        """For each call, and for each of its rows."""
-        parts, options = self.planned().parts(), self._options
-        each = (p.contraction.seconds(options) + _SECONDS_A_LEAF * p.contraction.diagram.leaves for p in parts)
-        a_row = sum(seconds * part.count_of_runs for seconds, part in zip(each, parts, strict=True))
-        return _SECONDS_TO_CALL_A_PLAN * len(parts), a_row
 
     def _fitting_sweeps(self, options: Options, *, with_gradient: bool) -> Any:
         if ask_for_a_plan(options):
@@ -65,13 +59,14 @@ class QuickestValues:
         rows = math.prod(parameters.shape[:-1])
         if (sweeps := self._fitting_sweeps(options, with_gradient=with_gradient)) is None:
             return self.planned(rows=rows)
-        if (seconds := rows * sweeps.seconds) < _SECONDS_TO_CALL_A_PLAN:
+        if (seconds := rows * sweeps.seconds) < _LEAST_SECONDS_OF_A_PLAN:
             return sweeps
-        self._swept_seconds += seconds * (_GRADIENT_OVER_VALUE if with_gradient else 1)
-        if self._planned is None and self._swept_seconds < sweeps.planning_seconds:
+        this_call = seconds * (_GRADIENT_OVER_VALUE if with_gradient else 1)
+        self._swept_seconds += this_call
+        if self._planned is None and max(this_call, self._swept_seconds / _PATIENCE) < sweeps.planning_seconds:
             return sweeps
-        planned, (a_call, a_row) = self.planned(sweeps.seconds, rows), self._plan_seconds
-        return planned if a_call + rows * a_row < seconds else sweeps
+        planned = self.planned(sweeps.seconds, rows)
+        return planned if planned.seconds(rows, options) < seconds else sweeps
 
     def __call__(self, parameters: Any, options: Options) -> Any:
         """Parameters (..., parameters) to real values (..., strings)."""

@@ -21,7 +21,7 @@ from gpurw.planning.options import Options
 from gpurw.program.rotations import Rotations, lower_rotations
 
 _log = logging.getLogger(__name__)
-_SECONDS_A_SWEEP, _SECONDS_TO_TRY_A_ROTATION = 2e-5, 1e-6
+_SECONDS_A_SWEEP, _SECONDS_TO_TRY_A_ROTATION = 5e-5, 1e-6
 """Python's share: of each call of the kernel, and of finding a light cone."""
 _SECONDS_TO_PLAN, _SECONDS_TO_PLAN_A_ROTATION = 3e-3, 4e-4
 _SURELY_FREE_BITS = 18
@@ -52,7 +52,9 @@ class RotationSweeps:
         self.peak_bytes = BYTES_AN_ENTRY * max(sweep.rotations.entries for sweep in sweeps)
 
     @staticmethod
-    def of_strings(circuit: Circuit, strings: Sequence[PauliString], options: Options) -> "RotationSweeps | None":
+    def of_strings(
+        circuit: Circuit, strings: Sequence[PauliString], options: Options, evaluations: float = 1
+    ) -> "RotationSweeps | None":
         """None where they do not fit in memory, or a plan is asked for."""
         if not strings or not plain_sweep.MOST_WIRES or not circuit.is_pure() or plain_sweep.ask_for_a_plan(options):
             return None
@@ -60,7 +62,7 @@ class RotationSweeps:
         at_front = [cones.at_front(string) for string in strings]
         whole = _sweep_of(cones, at_front, list(range(len(strings))), options)
         bound, each = whole.seconds if whole else math.inf, []
-        spent = len(strings) * (_SECONDS_A_SWEEP + _SECONDS_TO_TRY_A_ROTATION * cones.rotations)
+        spent = len(strings) * (_SECONDS_A_SWEEP + _SECONDS_TO_TRY_A_ROTATION * cones.rotations / evaluations)
         for term in range(len(strings) if spent < bound and len(strings) > 1 else 0):
             if not (sweep := _sweep_of(cones, at_front, [term], options)) or (spent := spent + sweep.seconds) > bound:
                 break

@@ -81,9 +81,9 @@ def product_state(qubits):
     return circuit
 
 
-def test_a_plan_is_made_once_the_sweeps_have_cost_as_much_and_then_takes_over(caplog):
-    values = QuickestValues(load_circuit(product_state(18)), [tuple((q, "Z") for q in range(18))], Options(), 64)
-    angles, swept = np.linspace(0.1, 0.5, 18), []
+def test_a_plan_is_made_once_it_would_have_paid_and_then_takes_over(caplog):
+    values = QuickestValues(load_circuit(product_state(21)), [tuple((q, "Z") for q in range(21))], Options(), 64)
+    angles, swept = np.linspace(0.1, 0.5, 21), []
     caplog.set_level(logging.INFO, "gpurw")
     for _ in range(60):
         caplog.clear()

@@ -20,9 +20,9 @@ Reals = NDArray[np.float64]
 
 BYTES_AN_ENTRY = 48
 """The state, a copy of it, and H times it."""
-_NANOSECONDS_AN_ENTRY, _NANOSECONDS_A_PAULI = 0.7, 30.0
-_CACHED_ENTRIES, _SLOWER_UNCACHED = 1 << 19, 2.5
-"""Measured on 4 to 24 qubits, on one core of the machine that the CPU's costs describe."""
+_NANOSECONDS_AN_ENTRY, _NANOSECONDS_A_PAULI = 1.0, 30.0
+_CACHED_ENTRIES, _SLOWER_UNCACHED = 1 << 19, 2.0
+"""Measured on 8 to 20 qubits, on one core of the machine that the CPU's costs describe."""
 _MOST_BYTES_OF_THREADS = 1 << 26
 _BLOCK = 1024
 """Sums go in blocks of this many entries, so that their rounding does not grow with the state."""
