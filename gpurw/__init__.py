@@ -1,4 +1,4 @@
-"""Exact amplitudes of quantum circuits and ZX-diagrams, at a cost set by rank-width.
+"""Exact amplitudes, gradients, shots and logical error rates of quantum circuits, at a cost set by rank-width.
 
 The names in `__all__` are the public interface. Every submodule is internal, and may change in any release.
 """
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from gpurw.queries.sample_plan import SamplePlan, plan_samples
     from gpurw.queries.sampling import sample
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BackendError",

@@ -2,10 +2,13 @@
 
 import doctest
 import inspect
+import os
 import re
 import runpy
 import shlex
 import shutil
+import subprocess
+import sys
 from typing import Any
 
 import pytest
@@ -13,7 +16,8 @@ import pytest
 import gpurw
 from tests.support import ROOT
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
+TUTORIALS = [page for page in PAGES if page.parent.name == "tutorials"]
 
 
 def blocks(page, language):
@@ -26,9 +30,31 @@ def beside_examples(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python") and page not in TUTORIALS], ids=lambda page: page.name
+)
 def test_python_examples(beside_examples, page):
     exec("\n".join(blocks(page, "python")), {})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.name)
+def test_a_tutorial_runs_to_its_plot(page, tmp_path):
+    (tmp_path / "tutorial.py").write_text("\n".join(blocks(page, "python")))
+    environment = os.environ | {"MPLBACKEND": "agg", "PYTHONPATH": str(ROOT)}
+    subprocess.run([sys.executable, "tutorial.py"], cwd=tmp_path, env=environment, check=True)
+    assert (tmp_path / f"{page.stem}.png").stat().st_size > 5000
+
+
+def test_the_pictures_show_the_ranks_that_the_text_gives(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["draw.py", str(tmp_path)])
+    drawn = runpy.run_path(str(ROOT / "docs" / "pictures" / "draw.py"), run_name="__main__")
+    assert (drawn["ACROSS"].sum(), drawn["rank_of"]([0, 1, 2, 3])) == (11, 2)
+    assert len(list(tmp_path.glob("*.png"))) == 5
+
+
+def test_the_citation_has_the_version():
+    assert f"\nversion: {gpurw.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
 def test_command_examples(beside_examples, cli):
@@ -83,6 +109,7 @@ def test_links_lead_somewhere():
 def test_the_manual_covers_the_public_names_and_flags():
     manual = (ROOT / "docs" / "python.md").read_text()
     assert [name for name in gpurw.__all__ if not re.search(rf"`(gpurw\.)?{name}\b", manual)] == []
+    assert sorted(re.findall(r"^::: gpurw\.(\w+)", (ROOT / "docs" / "api.md").read_text(), re.M)) == gpurw.__all__
     flags = set(re.findall(r'"(--[a-z_-]+)"', (ROOT / "gpurw" / "cli" / "arguments.py").read_text())) - {"--version"}
     pages = "".join((ROOT / "docs" / name).read_text() for name in ("cli.md", "decoding.md", "shots.md"))
     assert [flag for flag in flags if flag not in pages] == []

@@ -32,7 +32,7 @@ def parse(arguments: list[str]) -> argparse.Namespace:
 
 
 def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
-    parser = _Parser(prog="gpurw", description="Exact amplitudes of quantum circuits, at a cost set by rank-width.")
+    parser = _Parser(prog="gpurw", description="Exact simulation of quantum circuits, at a cost set by rank-width.")
     parser.add_argument("--version", action="version", version=f"gpurw {__version__}")
     subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 

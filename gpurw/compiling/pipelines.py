@@ -5,12 +5,14 @@ a helper stays as LLVM's text until a kernel links it in. This reaches into Numb
 last one checked compiles in its own way, which is slower and gives the same results.
 """
 
+from types import SimpleNamespace
 from typing import Any
 
 import numba
 from numba.core import codegen, compiler, compiler_machinery, typed_passes, untyped_passes
 
 _NEWEST_CHECKED = 0, 68
+_HAS_NEW_PASSES = numba.version_info.short >= (0, 62)
 _NEEDLESS_PASSES = untyped_passes.InlineClosureLikes, typed_passes.NopythonRewrites
 """Kernels have no closures, and no expressions on whole arrays."""
 
@@ -27,8 +29,10 @@ _DEFAULT_FLAGS = compiler.Flags().values()
 
 class _KernelLibrary(codegen.JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
-        """The passes over the whole module repeat these."""
+        """Numba builds its passes anew for each function, also for the many that a module only declares."""
         module.data_layout = self._codegen._data_layout
+        defined = [function for function in module.functions if not function.is_declaration]
+        super()._optimize_functions(SimpleNamespace(functions=defined) if _HAS_NEW_PASSES else module)
 
 
 class _HelperLibrary(_KernelLibrary):

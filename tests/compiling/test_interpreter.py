@@ -8,6 +8,7 @@ import sys
 import numpy as np
 import pytest
 from numba.core.registry import CPUDispatcher
+from qiskit.circuit.library import efficient_su2
 from qiskit.circuit.random import random_circuit
 
 import gpurw
@@ -16,7 +17,7 @@ from gpurw.compiling import interpreter, signatures
 from gpurw.compiling.kernels import Kernel, helper, kernel
 from gpurw.planning import plain_sweep
 from tests.queries.test_every_plan import dense_model, events, layered_circuit, noisy_circuit
-from tests.support import ROOT, dense_graph_state, some_circuit
+from tests.support import ROOT, dense_graph_state
 
 
 def copied(value):
@@ -67,7 +68,7 @@ def jobs():
     wide = gpurw.plan(layered_circuit(70, 1), strategy="rw-greedy-b2t", **one)
     yield wide.value_and_gradient("0" * 70, parameters=[1])[1]
     yield gpurw.plan(layered_circuit(6, 6), strategy="rw-greedy-linear", **one).amplitudes("0" * 6, parameters=[1, 2])
-    yield gpurw.plan(some_circuit(1, 3, 3), **one).value_and_gradient("010", parameters=[1, 2, 3])[1]
+    yield gpurw.plan(efficient_su2(1), **one).value_and_gradient("0", parameters=np.arange(8))[1]
     yield gpurw.logical_error(noisy_circuit(4, 2, "T"), search_work=0, **one).acceptance
     yield gpurw.plan_detectors(dense_model(6, 12), search_work=0, **one).log_probabilities(events(1, 6))
     yield gpurw.amplitude(random_circuit(5, 12, seed=1), "01011", **one)

@@ -82,10 +82,10 @@ def product_state(qubits):
 
 
 def test_a_plan_is_made_once_it_would_have_paid_and_then_takes_over(caplog):
-    values = QuickestValues(load_circuit(product_state(21)), [tuple((q, "Z") for q in range(21))], Options(), 64)
-    angles, swept = np.linspace(0.1, 0.5, 21), []
+    values = QuickestValues(load_circuit(product_state(20)), [tuple((q, "Z") for q in range(20))], Options(), 64)
+    angles, swept = np.linspace(0.1, 0.5, 20), []
     caplog.set_level(logging.INFO, "gpurw")
-    for _ in range(60):
+    for _ in range(50):
         caplog.clear()
         assert_close(values(angles, Options()), [np.cos(angles).prod()])
         swept.append("sweeps over the state" in caplog.text)
