@@ -9,7 +9,6 @@ from typing import Any
 
 from gpurw._files import write_atomically
 from gpurw.backends.registry import GPU
-from gpurw.cli import trials
 from gpurw.errors import GpurwError
 
 _PACKAGES = "cupy", "cuquantum", "nvidia-cublas", "nvidia-cuda-nvrtc", "jax", "distributed"
@@ -47,6 +46,8 @@ class Report:
         except GpurwError:
             self._add("", "No GPU is usable, so no circuit was run on one.")
             return True
+        from gpurw.cli import trials  # It imports Qiskit, which most commands do without.
+
         agrees = True
         for number, description, _ in devices:
             agrees &= all(row["agrees"] for row in self._table(f"Checks on {description}", trials.checks(number)))

@@ -72,6 +72,13 @@ class _Crew:
             self._taken -= {line}
             self._changed.notify_all()
 
+    def help_while_taken(self, line: str) -> None:
+        while self.is_taken(line) and (other := self._take(-1)):
+            try:
+                _compile(*signatures.read_line(other))
+            finally:
+                self._release(other)
+
     def claim(self, line: str) -> None:
         """Return once no member has this line, and none will take it."""
         with self._changed:
@@ -123,6 +130,7 @@ def compile_kernels(needed: Sequence[tuple[Any, Any]], tick: Callable[[], None] 
     with _without_collection():
         while lines:
             line = next((line for line in lines if not _crew.is_taken(line)), next(iter(lines)))
+            _crew.help_while_taken(line)
             _crew.claim(line)
             _compile(*lines.pop(line))
             tick()
