@@ -21,6 +21,7 @@ plugins:
           paths: [.]
           options:
             extensions: [docs/site/docstrings.py]
+            docstring_options: {returns_multiple_items: false, returns_named_value: false}
             heading_level: 3
             show_root_heading: true
             show_root_full_path: false
@@ -30,7 +31,7 @@ plugins:
             inherited_members: true
             filters: ["!^_", "^__call__$"]
 nav:
-  - index.md
+  - Start: index.md
   - idea.md
   - Tutorials: [tutorials/amplitudes.md, tutorials/energy.md, tutorials/error_correction.md]
   - Guides: [shots.md, noise.md, decoding.md, gradients.md, cuda.md, clusters.md, first_run.md]

@@ -67,7 +67,7 @@ def descent(device: str, least_seconds: float, ansatz: str, qubits: int) -> dict
     return _steps(lambda: optimiser.step(energy, angles), least_seconds)
 
 
-def classifier(device: str, least_seconds: float, outputs: int, size: int) -> dict[str, Any]:
+def classifier(device: str, least_seconds: float, outputs: int, size: int, by_inputs: bool) -> dict[str, Any]:
     """A gradient of a loss over a batch of inputs, on four qubits."""
     import pennylane as qml
 
@@ -78,9 +78,10 @@ def classifier(device: str, least_seconds: float, outputs: int, size: int) -> di
         return tuple(qml.expval(qml.Z(q)) for q in range(outputs))
 
     rng = np.random.default_rng(0)
-    weights, inputs = qml.numpy.array(rng.normal(size=(_LAYERS, 4, 3))), rng.uniform(0, 3, (size, 4))
-    slope = qml.grad(lambda own: sum(qml.numpy.mean(each**2) for each in model(own, inputs)))
-    return _steps(lambda: slope(weights), least_seconds)
+    weights = qml.numpy.array(rng.normal(size=(_LAYERS, 4, 3)))
+    inputs = qml.numpy.array(rng.uniform(0, 3, (size, 4)), requires_grad=by_inputs)
+    slope = qml.grad(lambda *given: sum(qml.numpy.mean(each**2) for each in model(*given)))
+    return _steps(lambda: slope(weights, inputs)[-1], least_seconds)
 
 
 def first_energy(ansatz: str, qubits: int) -> float:
@@ -109,8 +110,10 @@ def _descent_rows(run: Run, process: Any) -> Iterator[dict[str, Any]]:
 
 
 def _batch_rows(run: Run, process: Any) -> Iterator[dict[str, Any]]:
-    for outputs, size in [(2, 3)] if run.quick else [(1, 2), (1, 32), (1, 320), (4, 320)]:
-        yield {"outputs": outputs, "batch": size, **_row(run, process, _DEVICES, classifier, outputs, size)}
+    full = [(1, 2, False), (1, 32, False), (1, 320, False), (4, 320, False), (4, 320, True)]
+    for case in [(2, 3, True)] if run.quick else full:
+        names = dict(zip(("outputs", "batch", "by the inputs too"), case, strict=True))
+        yield names | _row(run, process, _DEVICES, classifier, *case)
 
 
 def _warm_up() -> None:

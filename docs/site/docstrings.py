@@ -7,6 +7,8 @@ from typing import Any
 import griffe
 
 _SHARED_LINE = re.compile(r"^    ((?:\**\w+, )+\**\w+): (.*)$", re.MULTILINE)
+_BRACKET = re.compile(r"<(?=\w+\|)")
+"""That of a bra, which would be read as HTML."""
 
 
 def _a_line_for_each(shared: re.Match[str]) -> str:
@@ -18,7 +20,5 @@ class StrictStyle(griffe.Extension):
         if not obj.docstring:
             return
         text, prompt, example = obj.docstring.value.partition("\n>>> ")
-        if obj.is_class:  # Its arguments are those of __init__, which a plan's users never call.
-            obj.docstring.parser_options = {"warn_unknown_params": False, "warn_missing_types": False}
         examples = "\nExamples:" + textwrap.indent(prompt + example, "    ") if example else ""
-        obj.docstring.value = _SHARED_LINE.sub(_a_line_for_each, text) + examples
+        obj.docstring.value = _SHARED_LINE.sub(_a_line_for_each, _BRACKET.sub("&lt;", text)) + examples

@@ -13,7 +13,6 @@ import subprocess
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 from gpurw import _machine
@@ -22,7 +21,7 @@ from gpurw.compiling.cache import is_cached, is_stored
 
 _MOST_MEMBERS, _BYTES_A_MEMBER = 7, 1 << 30
 """With eight at work, the longest kernel sets the time. A member uses about a third of that memory."""
-_MEMBER = "import sys; sys.path[:0] = sys.argv[1:]; from gpurw.compiling.crew import serve; serve()"
+_MEMBER = "import sys; sys.path[:] = sys.argv[1:]; from gpurw.compiling.crew import serve; serve()"
 
 
 class _Crew:
@@ -40,7 +39,7 @@ class _Crew:
                 self._hire()
 
     def _hire(self) -> None:
-        command = [sys.executable, "-P", "-c", _MEMBER, str(Path(__file__).parents[2])]
+        command = [sys.executable, "-c", _MEMBER, *map(str, sys.path)]
         with contextlib.suppress(OSError):  # The job then compiles alone.
             pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
             self._members.append(member := subprocess.Popen(command, text=True, **pipes))

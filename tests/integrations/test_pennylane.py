@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from gpurw.queries.quickest_values import QuickestValues
 from tests.support import assert_close, finite_differences
 
 qml = pytest.importorskip("pennylane")
@@ -93,3 +94,66 @@ def test_states_samples_channels_and_measurements_in_the_middle():
     exact = np.hstack(qml.QNode(counted, qml.device("default.qubit"))())
     for found in qml.set_shots(qml.QNode(counted, qml.device("gpurw.qubit", seed=1)), [20000, 30000])():
         assert abs(np.hstack(found) - exact).max() < 0.04
+
+
+def batched_model(device, measured, **settings):
+    @qml.qnode(qml.device(device, wires=3), **settings)
+    def model(weights, inputs):
+        qml.AngleEmbedding(inputs, range(3))
+        qml.StronglyEntanglingLayers(weights, range(3))
+        qml.CRY(inputs[:, 0] * weights[0, 0, 0], [2, 0])
+        return measured()
+
+    def loss(weights, inputs):
+        found = model(weights, inputs)
+        return sum(qml.math.sum(qml.math.sin(each) ** 2) for each in (found if isinstance(found, tuple) else [found]))
+
+    return model, loss
+
+
+BATCHED = {
+    "one": lambda: qml.expval(qml.Z(0) + 0.5 * qml.X(1)),
+    "several": lambda: (qml.probs([2, 0]), qml.var(qml.Y(1)), qml.probs()),
+}
+
+
+@pytest.mark.parametrize("rows", [1, 5])
+@pytest.mark.parametrize("interface", ["autograd", pytest.param("jax", marks=pytest.mark.slow), "torch"])
+@pytest.mark.parametrize("measured", BATCHED)
+def test_a_batch_of_trained_inputs_stays_one_tape(measured, interface, rows):
+    rng = np.random.default_rng(0)
+    given = qml.numpy.array(rng.normal(size=(2, 3, 3))), qml.numpy.array(rng.normal(size=(rows, 3)))
+    expected = qml.grad(batched_model("default.qubit", BATCHED[measured])[1])(*given)
+    (model, loss), library = batched_model("gpurw.qubit", BATCHED[measured]), pytest.importorskip(interface)
+    with qml.Tracker(model.device) as tracker:
+        if interface == "autograd":
+            found = [qml.grad(loss)(*given)]
+        elif interface == "jax":
+            slopes = library.grad(loss, (0, 1))
+            found = [each(*map(library.numpy.array, given)) for each in (slopes, library.jit(slopes))]
+        else:
+            loss(*(tensors := [library.tensor(each.numpy(), requires_grad=True) for each in given])).backward()
+            found = [[tensor.grad for tensor in tensors]]
+    for gradients in found:
+        for own, theirs in zip(gradients, expected, strict=True):
+            assert_close(np.asarray(own), theirs)
+    assert len(tracker.history["resources"]) == len(found)
+
+
+def test_a_list_of_tapes_of_one_shape_is_one_batch(monkeypatch):
+    calls, with_gradient = [], QuickestValues.with_gradient
+    monkeypatch.setattr(
+        QuickestValues, "with_gradient", lambda *own: (calls.append(own[1].shape), with_gradient(*own))[1]
+    )
+    angles = np.linspace(0.1, 1, 7)
+    tapes = [qml.tape.QuantumScript([qml.RX(angle, 0)], [qml.expval(qml.Z(0))]) for angle in angles]
+    values, slopes = qml.device("gpurw.qubit").execute_and_compute_derivatives(tapes)
+    assert_close([values, slopes], [np.cos(angles), -np.sin(angles)])
+    assert calls == [(7, 1)]
+
+
+def test_a_tracker_follows_a_purity():
+    purity = qml.QNode(lambda: (qml.Hadamard(0), qml.CNOT([0, 1]), qml.purity([0]))[-1], qml.device("gpurw.qubit"))
+    with qml.Tracker(purity.device) as tracker:
+        assert purity() == pytest.approx(0.5)
+    assert tracker.totals["batches"] == 1

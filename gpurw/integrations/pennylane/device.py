@@ -10,7 +10,7 @@ from pennylane.devices.modifiers import simulator_tracking, single_tape_support
 from pennylane.exceptions import DeviceError
 
 from gpurw.inputs.pennylane.operations import has_a_rule, is_supported
-from gpurw.integrations.pennylane import linear, trained_arrays
+from gpurw.integrations.pennylane import linear, trained_arrays, trained_batches
 from gpurw.integrations.pennylane.exact import ExactResults
 from gpurw.integrations.pennylane.linear import is_traced
 from gpurw.integrations.pennylane.sampled import SHADOWS, sampled, with_sums_split
@@ -71,16 +71,18 @@ class Device(qml.devices.Device):
         pipeline.add_transform(preprocess.validate_measurements, sample_measurements=_is_sampled, name=self.name)
         pipeline.add_transform(_on_numbered_wires, self.wires)
         pipeline.add_transform(qml.defer_measurements, allow_postselect=False)
-        for transform in (_broadcast_as_needed, *_BEFORE_ANY_DERIVATIVE, with_sums_split):
+        is_differentiated = execution_config is not None and bool(execution_config.use_device_gradient)
+        pipeline.add_transform(_broadcast_as_needed, is_differentiated)
+        for transform in (*_BEFORE_ANY_DERIVATIVE, with_sums_split):
             pipeline.add_transform(transform)
         pipeline.add_transform(
             preprocess.decompose, stopping_condition=is_supported, skip_initial_state_prep=False, name=self.name
         )
-        pipeline.add_transform(_broadcast_as_needed)
-        is_differentiated = execution_config is not None and bool(execution_config.use_device_gradient)
+        pipeline.add_transform(_broadcast_as_needed, is_differentiated)
         pipeline.add_transform(trained_arrays.with_plain_constants, is_differentiated=is_differentiated)
         if is_differentiated:
             pipeline.add_transform(trained_arrays.without_trained_matrices)
+            pipeline.add_transform(trained_batches.linearised)
         return pipeline
 
     def execute(self, circuits: Any, execution_config: Any = None) -> tuple[Any, ...]:
@@ -139,14 +141,14 @@ def _on_numbered_wires(tape: Any, wires: Any) -> Any:
 
 
 @qml.transform
-def _broadcast_as_needed(tape: Any) -> Any:
-    """A broadcast stays whole where it is over angles that are not trained."""
+def _broadcast_as_needed(tape: Any, is_differentiated: bool) -> Any:
+    """A broadcast stays whole where it is over angles, unless a shift rule is to differentiate by them."""
 
     def stays(operator: Any) -> bool:
         if operator.batch_size is None:
             return True
         is_array = isinstance(operator, qml.operation.StatePrepBase) or is_supported(operator) != has_a_rule(operator)
-        return not is_array and not any(map(is_traced, operator.data))
+        return not is_array and (is_differentiated or not any(map(is_traced, operator.data)))
 
     observables = [each.obs for each in tape.measurements if each.obs is not None]
     if tape.shots or not all(map(stays, tape.operations)) or any(each.batch_size for each in observables):

@@ -14,6 +14,7 @@ from gpurw.inputs.pennylane.observables import Word, sentence_of
 from gpurw.inputs.pennylane.operations import Shape, Step, is_supported, shape_of
 from gpurw.integrations.pennylane.linear import PauliVector, packed
 from gpurw.integrations.pennylane.trained_arrays import is_linear
+from gpurw.integrations.pennylane.trained_batches import WithSlopes
 from gpurw.planning.options import Options
 from gpurw.queries.marginals import marginal_problem, not_negative
 from gpurw.queries.quickest_values import QuickestValues
@@ -64,7 +65,7 @@ class ExactResults:
             groups.setdefault((shape, tuple(trained), asked), []).append((number, values))
         for (shape, trained, _), members in groups.items():
             batch = _Batch(shape, np.concatenate([values for _, values in members]), list(trained))
-            columns, start = self._measured(batch, tapes[members[0][0]].measurements), 0
+            columns, start = self._columns(batch, tapes[members[0][0]].measurements), 0
             for number, values in members:
                 rows = start if tapes[number].batch_size is None else slice(start, start + len(values))
                 jacobian = [packed([np.asarray(s) for s in np.moveaxis(slopes[rows], -1, 0)]) for _, slopes in columns]
@@ -85,6 +86,13 @@ class ExactResults:
             return find(problem, self._options), quantity
 
         return self._planned((shape, is_open, tuple(wires)), make)
+
+    def _columns(self, batch: _Batch, asked: Sequence[Any]) -> list[tuple[Any, Any]]:
+        if not asked or not isinstance(asked[0], WithSlopes):
+            return self._measured(batch, asked)
+        found = self._measured(batch, [each.measurement for each in asked])
+        joined = [np.concatenate([values[..., None], slopes], axis=-1) for values, slopes in found]
+        return [(each, np.zeros((*each.shape, 0))) for each in joined]
 
     def _measured(self, batch: _Batch, asked: Sequence[Any]) -> list[tuple[Any, Any]]:
         has_observable = [isinstance(each, measurements.ExpectationMP) and each.obs is not None for each in asked]
@@ -175,6 +183,9 @@ class ExactResults:
 
 
 def _read(tape: Any, with_slopes: bool) -> _Batch:
+    if tape.measurements and isinstance(first := tape.measurements[0], WithSlopes):
+        shape, values, parameter_at = shape_of(tape.operations, qubits_of(tape), first.places)
+        return _Batch(shape, values, [parameter_at[place] for place in first.places])
     count = sum(len(operation.data) for operation in tape.operations)
     # A tape that nobody has marked counts all its parameters as trainable.
     trainable = tape.trainable_params if with_slopes or len(tape.trainable_params) < count else ()

@@ -22,7 +22,7 @@ _OF_A_DENSITY = measurements.DensityMatrixMP, measurements.PurityMP, measurement
 class PauliVector(measurements.StateMeasurement):
     """The expectations of all Pauli strings on some wires, in the order of `pauli_strings`."""
 
-    numeric_type = float
+    numeric_type, _shortname = float, "pauli vector"  # A tracker prints the name.
 
     def shape(self, shots: Any = None, num_device_wires: int = 0) -> tuple[int]:
         return (4 ** len(self.wires),)

@@ -109,7 +109,7 @@ def _with_base(operation: Any, rewrite: Callable[[Any], list[Any]]) -> list[Any]
     return [qml.ops.Controlled(part, operation.control_wires, operation.control_values) for part in parts]
 
 
-def _constant(array: Any) -> Any:
+def constant(array: Any) -> Any:
     detached = qml.math.detach(array)
     return detached.numpy() if isinstance(detached, qml.numpy.tensor) else detached
 
@@ -119,7 +119,7 @@ def _matrix_of(operation: Any) -> Any:
     if not isinstance(operation, qml.ops.Exp):
         return operation.matrix() + 0j
     math, exponent = qml.math, -1j * operation.coeff * qml.matrix(operation.base, wire_order=operation.wires)
-    present = _constant(exponent)
+    present = constant(exponent)
     if not math.is_abstract(present) and not math.allclose(present, math.conj(math.transpose(present))):
         raise DeviceError(f"{operation} is not unitary")
     values, vectors = math.linalg.eigh(present)
@@ -131,7 +131,7 @@ def _matrix_of(operation: Any) -> Any:
 
 def _with_small_rotations(operation: Any, further: int | None) -> list[Any]:
     matrix, wires = _matrix_of(operation), list(operation.wires)
-    present = _constant(matrix)
+    present = constant(matrix)
     change = pauli_components(qml.math.dot(matrix - present, qml.math.conj(qml.math.transpose(present))), len(wires))
     turns, stretches = -2 * qml.math.imag(change), 2 * qml.math.real(change)
     parts = [qml.QubitUnitary(present, wires)]
