@@ -38,7 +38,7 @@ def _cold_rows(run: Run) -> Iterator[dict[str, Any]]:
             rounds = [[_cold_seconds(own, "amplitude", path) for own in (_ROOT, release)] for _ in range(_ROUNDS)]
             now, then = map(statistics.median, zip(*rounds, strict=True))
             yield {"command": f"gpurw amplitude {path.name}", "s": now, f"{run.release}'s s": then, "ratio": now / then}
-    yield {"command": "gpurw compile", "s": _cold_seconds(_ROOT, "compile"), "the release's": None, "ratio": None}
+    yield {"command": "gpurw compile", "s": _cold_seconds(_ROOT, "compile"), f"{run.release}'s s": None, "ratio": None}
 
 
 def _warm_rows(run: Run, folder: Path) -> Iterator[dict[str, Any]]:

@@ -61,7 +61,8 @@ X = np.array([0.4, -0.9, 0.7])
 def function_of(device, kind, measurement, seed, shots=None, **settings):
     rng = np.random.default_rng(seed)
     wires, has_wires = LABELS[seed % 4], seed % 3 or measurement == "all probs"
-    gates = [(unitary_group.rvs(2, random_state=rng), rng.permutation(3)[:2]) for _ in range(3)]
+    ring = rng.permutation(3)  # It entangles every wire, so that no entropy is zero.
+    gates = [(unitary_group.rvs(2, random_state=rng), pair) for pair in zip(ring, np.roll(ring, 1), strict=True)]
 
     def circuit(x):
         INPUTS[kind](sorted(wires, key=str), x)
