@@ -34,7 +34,7 @@ _NARROWEST_TO_SLICE = 4
 """Below this width it is not the tables that take the memory."""
 _MAGIC = "gpurw-count"
 _LINE = re.compile(
-    rf"({_MAGIC} 1 ([0-9a-f]{{64}}) (-?\d{{1,19}}) (\d{{1,19}}) (\d{{1,19}}) (\d{{1,19}})) ([0-9a-f]{{8}})\n"
+    rf"({_MAGIC} 1 ([0-9a-f]{{64}}) (-?\d{{1,19}}) (\d{{1,19}}) (\d{{1,19}}) (\d{{1,19}})) ([0-9a-f]{{8}})\s*"
 )
 
 

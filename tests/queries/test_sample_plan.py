@@ -187,6 +187,14 @@ def test_an_interrupted_count_resumes(seed, tmp_path, monkeypatch):
         plan.count(30_000, seed=seed, checkpoint=path)
 
 
+@pytest.mark.parametrize("ending", [b"\r\n", b"", b" \n\n"])
+def test_a_counts_checkpoint_opens_with_any_line_ending(ending, tmp_path):
+    plan, path = gpurw.plan_samples(memory(), postselect=[0]), tmp_path / "c"
+    count = plan.count(3000, checkpoint=path)
+    path.write_bytes(path.read_bytes().rstrip() + ending)
+    assert plan.count(3000, checkpoint=path) == count
+
+
 def test_figures_and_files(tmp_path, monkeypatch):
     plan = gpurw.plan_samples(memory(), postselect="all")
     assert json.loads(json.dumps(plan.to_dict()))["width"] == plan.width > 0 and "detectors        24" in repr(plan)
