@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from qiskit import ClassicalRegister, QuantumCircuit
-from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2, StatevectorEstimator, StatevectorSampler
+from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2, PrimitiveJob, StatevectorEstimator, StatevectorSampler
 from qiskit.quantum_info import SparsePauliOp
 
 import gpurw
@@ -37,10 +37,15 @@ def test_the_sampler_replaces_qiskits():
         assert max(abs(mine.get(key, 0) - reference.get(key, 0)) for key in mine | reference) < 160
 
 
+@pytest.mark.skipif(
+    "__getstate__" not in vars(PrimitiveJob), reason="this Qiskit cannot pickle its own jobs or results"
+)
 @pytest.mark.parametrize("kind", ["Estimator", "Sampler"])
 def test_a_job_can_be_pickled(kind):
     circuit = QuantumCircuit(1)
     circuit.x(0)
     job = getattr(gpurw, kind)().run([(circuit, "Z") if kind == "Estimator" else circuit.measure_all(inplace=False)])
-    data = pickle.loads(pickle.dumps(job)).result()[0].data
+    copy = pickle.loads(pickle.dumps(job))
+    assert copy.done() and copy.job_id() == job.job_id()
+    data = copy.result()[0].data
     assert data.evs == -1 if kind == "Estimator" else data.meas.get_counts() == {"1": 1024}

@@ -198,7 +198,8 @@ class Parser(ExpressionParser):
         return ast.WhileLoop(self.within("(", ")") or self.fail(), self._body())
 
     def _on_for(self) -> Any:
-        kind, name = self.type(), self.name()
+        """Qiskit 2.0 writes the variable without a type."""
+        kind, name = None if is_name(self.token) else self.type(), self.name()
         self.expect("in")
         if self.accept("["):
             values = self.range_or_expression()

@@ -4,6 +4,7 @@ Qiskit's importer is not used: version 0.6 binds a defined gate's angles in alph
 and expands modifiers before any limit can be checked.
 """
 
+import functools
 import re
 from collections import ChainMap
 from collections.abc import Callable, Sequence
@@ -139,7 +140,8 @@ class _Reader(GateCalls):
         limits.check_gates(self.least_size([loop], scope))
         values: Any = loop.set_declaration
         if isinstance(values, ast.DiscreteSet):
-            values = [self.typed(loop.type, value, scope) for value in values.values]
+            evaluate = functools.partial(self.typed, loop.type) if loop.type else self.of
+            values = [evaluate(value, scope) for value in values.values]
         else:
             values = self.integers(values, scope)
         yield self._flow.for_each(

@@ -120,6 +120,7 @@ def test_qiskits_exports_without_the_standard_library(seed):
         ("uint[2] k = 7; int[3] m = 5;", "k - m", 6),
         ("def twice(angle x) -> angle { return x * 2; }", "twice(-1.0)", math.tau - 2),
         ("float x = 0; for angle a in {-1, 1} { x += float(a); }", "x", math.tau),
+        ("float x = 0; for _ in [0:1] { for y in {1, 0.25} { x += y; } }", "x", 2.5),
     ],
 )
 def test_angles_wrap_and_round(declarations, expression, radians):
