@@ -1,6 +1,8 @@
 """How good a plan a fixed search time buys, and how well a plan predicts its own time."""
 
 import functools
+import gc
+import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -14,7 +16,7 @@ from benchmarks.run import Case, Run, timed
 from gpurw.inputs.load import load, load_circuit
 from gpurw.planning.site import Site
 
-_LONGEST_CONTRACTION = 20.0
+_LONGEST_CONTRACTION, _MOST_BYTES = 20.0, 8e9
 _HARD = 20
 
 
@@ -25,22 +27,37 @@ def _unsliced(make: Callable[[], Any]) -> tuple[Any, dict[str, Any]]:
     return plan, {"planning s": searched, "width": plan.width, "log2 multiplications": plan.log2_multiplications}
 
 
+def _times(plan: Any, evaluate: Callable[[Any], Any]) -> dict[str, Any]:
+    """A virtual machine may take seconds to hand over a gigabyte. A copy of the plan then finds that memory at hand."""
+    first = again = None
+    if plan.predicted_seconds < _LONGEST_CONTRACTION and plan.peak_bytes < _MOST_BYTES:
+        with tempfile.TemporaryDirectory() as folder:
+            plan.save(path := Path(folder, "plan"))
+            first, again = (_seconds_of_a_copy(path, evaluate) for _ in range(2))
+    return {"predicted s": plan.predicted_seconds, "measured s": first, "again s": again}
+
+
+def _seconds_of_a_copy(path: Path, evaluate: Callable[[Any], Any]) -> float:
+    """With its bits built in, a plan would remember its result."""
+    gc.collect()
+    return timed(functools.partial(evaluate, gpurw.load_plan(path, backend="numpy")))[1]
+
+
 def _amplitude_row(case: Case, options: Any, baseline: float | None) -> dict[str, Any]:
     source = load(case.qasm)
     plan, figures = _unsliced(functools.partial(gpurw.plan, source, bits=case.bits, evaluations=1, **options))
-    predicted, measured = plan.predicted_seconds, None
-    if predicted < _LONGEST_CONTRACTION and plan.peak_bytes < 8e9:
-        # Once only: with its bits built in, the plan would remember the result.
-        measured = timed(lambda: plan.amplitudes(case.bits))[1]
-    return {"circuit": case.name, **figures, "baseline": baseline, "predicted s": predicted, "measured s": measured}
+    return {
+        "circuit": case.name,
+        **figures,
+        "baseline": baseline,
+        **_times(plan, lambda own: own.amplitudes(case.bits)),
+    }
 
 
 def _logical_error_row(path: Path, options: Any) -> dict[str, Any]:
     make = functools.partial(gpurw.plan_logical_error, load_circuit(path), most_noise_scale=1, evaluations=1, **options)
     plan, figures = _unsliced(make)
-    predicted = plan.predicted_seconds
-    measured = timed(lambda: plan(1.0))[1] if predicted < _LONGEST_CONTRACTION and plan.peak_bytes < 8e9 else None
-    return {"circuit": path.stem, **figures, "baseline": None, "predicted s": predicted, "measured s": measured}
+    return {"circuit": path.stem, **figures, "baseline": None, **_times(plan, lambda own: own(1.0))}
 
 
 def _rows(run: Run, seconds: float) -> Iterator[dict[str, Any]]:
@@ -56,12 +73,12 @@ def _rows(run: Run, seconds: float) -> Iterator[dict[str, Any]]:
 
 def _summary(rows: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
     above = [(row["log2 multiplications"] - row["baseline"], row["baseline"]) for row in rows if row["baseline"]]
+    long = [row for row in rows if (row["measured s"] or 0) > 1]
     samples = {
         "log2 multiplications above the baseline": [excess for excess, _ in above],
         f"the same, where the baseline is {_HARD} or more": [excess for excess, base in above if base >= _HARD],
-        "measured over predicted time, above 1 s": [
-            row["measured s"] / row["predicted s"] for row in rows if (row["measured s"] or 0) > 1
-        ],
+        "measured over predicted time, above 1 s": [row["measured s"] / row["predicted s"] for row in long],
+        "the same plans again": [row["again s"] / row["predicted s"] for row in long],
     }
     for name, values in samples.items():
         if values:

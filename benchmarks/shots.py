@@ -34,7 +34,7 @@ _WITH_PEAK_MEMORY = """import sys, gpurw.cli.main
 status = gpurw.cli.main.main(sys.argv[1:])
 print(open("/proc/self/status").read(), file=sys.stderr)
 sys.exit(status)"""
-_SECONDS = 0.3
+_SECONDS, _ROUNDS = 0.3, 15
 
 
 def coherent(distance: int, rounds: int, angle: float = 0.02) -> str:
@@ -98,15 +98,26 @@ def _noiseless_detectors(text: str) -> list[int]:
     return (raw.mean(axis=0) > 0.5).astype(int).tolist()
 
 
+def _gain_of_a_second_core(plan: gpurw.SamplePlan, shots: int) -> float:
+    """The two take turns, and each gives its best round, since a virtual machine's cores may share one for a while."""
+    rounds = [
+        [timed(functools.partial(plan.count, threads * shots, threads=threads))[1] / threads for threads in (1, 2)]
+        for _ in range(_ROUNDS)
+    ]
+    one, two = np.min(rounds, axis=0)
+    return float(one / two)
+
+
 def _clifft_rows(run: Run) -> Iterator[dict[str, Any]]:
     seconds, path = 0.01 if run.quick else _SECONDS, run.file("reference.json")
     references = json.loads(path.read_text()) if path else {}
     for name, text in _circuits(run, "coherent_d3_r1" if run.quick else _BESIDE_CLIFFT):
         plan, planning = timed(functools.partial(gpurw.plan_samples, text))
-        plain, strict, both = (
-            a_shot(functools.partial(plan.count, postselect=postselect, threads=threads), threads * seconds, 16)
-            for postselect, threads in ((None, 1), ("all", 1), (None, 2))
+        plain, strict = (
+            a_shot(functools.partial(plan.count, postselect=postselect, threads=1), seconds, 16)
+            for postselect in (None, "all")
         )
+        gain = _gain_of_a_second_core(plan, max(16, int(seconds / plain)))
         with run.isolated(times=3) as process:
             outcome = process(clifft, text, _noiseless_detectors(text), seconds)
         theirs = [None, None] if outcome.failure else outcome.value
@@ -117,7 +128,7 @@ def _clifft_rows(run: Run) -> Iterator[dict[str, Any]]:
         yield {
             "circuit": name, "width": plan.width, "planning s": planning, "µs": 1e6 * plain,
             "postselected µs": 1e6 * strict, "over Clifft": theirs[0] and theirs[0] / plain,
-            "postselected, over Clifft": theirs[1] and theirs[1] / strict, "two cores over one": plain / both,
+            "postselected, over Clifft": theirs[1] and theirs[1] / strict, "two cores over one": gain,
             "acceptance apart, sigma": apart, "Clifft": outcome.failure,
         }  # fmt: skip
 
