@@ -76,6 +76,11 @@ def _decoding(gpurw: Any, rounds: int, count: int) -> Work:
     return lambda: np.exp(plan.log_probabilities(events)).sum(axis=1)
 
 
+def _planning_a_decoder(gpurw: Any, rounds: int, count: int) -> Work:
+    model = _surface_code(rounds).detector_error_model()
+    return lambda: gpurw.plan_detectors(model, evaluations=count).detectors
+
+
 _prepared: dict[Any, Work] = {}
 
 
@@ -123,6 +128,7 @@ def _works(run: Run) -> Iterator[tuple[Any, ...]]:
     for path in filter(None, map(run.file, ("cultivation_d3.stim", "coherent_d3_r3.stim"))):
         yield f"the logical error of {path.stem}", _logical_error, path
     yield "likelihoods of 10,000 shots", _decoding, 5, 10_000
+    yield "planning for a million such shots", _planning_a_decoder, 5, 1_000_000
 
 
 def _time_rows(run: Run, ours: Any, theirs: Any) -> Iterator[dict[str, Any]]:

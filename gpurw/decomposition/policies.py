@@ -39,6 +39,8 @@ _NEGLIGIBLE = 1 / 24
 _FAST_FALL, _FAR_BEHIND, _CHECKS_EXCESS = 0.7, 8, 14
 """A descent ends after a round in which no tree that is near the best has fallen so far. Tried on cultivation,
 where a dissection that started 9 wider than the best sweep annealed to as good a tree."""
+_MOST_IN_VAIN = 5
+"""Descents in a row. If one in three finds the best basin, the first and five more all miss it once in eleven times."""
 _GREEDY_SHARE = 0.5
 """Of the predicted time. On a long memory the greedy start is 25 times as cheap as the sweep in time."""
 _PRESSED_WIDTH, _PRESSURE = 20, 3
@@ -196,18 +198,20 @@ def _descents(search: Search, until: float) -> None:
     """The default budget shrinks with the cost, and knows nothing of how fast that still falls, or of other basins.
 
     So a descent may last as long as the second start would have allowed. And since about one in three finds the best
-    basin of a large cultivation circuit, new ones begin while the search has taken less time than the plan would.
+    basin of a large cultivation circuit, new ones begin while the search has taken less time than the plan would, until
+    several in a row have gained little. An error model has one: its shots share so much that they take far less time
+    than is predicted.
     """
     effort = search.effort
     second = min(max(rated.seconds for rated in cheapest(search.starts, 2)), effort.rival_seconds)
     end = min(MOST_SHARE * second, LONGEST_SEARCH, until) if effort.seconds is None else 0.0
-    starts = search.usable_starts() or usable(search.found)
-    while True:
-        began = search.spent
+    starts, in_vain = search.usable_starts() or usable(search.found), 0
+    while in_vain < _MOST_IN_VAIN:
+        began, before = search.spent, search.predicted()
         _descend(search, starts, until, end)
-        starts = starts[:1]
+        starts, in_vain = starts[:1], 0 if search.predicted() < _FAST_FALL * before else in_vain + 1
         last = min(search.predicted(), end / 2) if effort.seconds is None else min(effort.seconds, until) / 2
-        if len(search.starts) < 2 or not began < search.spent < last:
+        if len(search.starts) < 2 or search.best.is_positive or not began < search.spent < last:
             return
 
 

@@ -86,6 +86,21 @@ def test_the_default_search_of_a_noisy_graph_goes_on_while_its_cost_falls_fast(m
     assert default < cost() - 1
 
 
+@pytest.mark.parametrize(("make", "most"), [(gpurw.plan_detectors, 2), (gpurw.plan_logical_error, 16)])
+def test_descents_that_gain_nothing_end_however_many_evaluations_are_to_come(make, most, monkeypatch):
+    lengths, descend = [], policies._descend
+
+    def counted(own, *arguments):
+        began = own.spent
+        descend(own, *arguments)
+        lengths.append(own.spent - began)
+
+    monkeypatch.setattr(policies, "_descend", counted)
+    noise = {"after_clifford_depolarization": 1e-3, "before_measure_flip_probability": 1e-3}
+    make(stim.Circuit.generated("surface_code:rotated_memory_x", distance=3, rounds=2, **noise), evaluations=10**6)
+    assert 0 < np.count_nonzero(lengths) <= most
+
+
 def test_a_faults_stabilisers_are_local_and_give_a_tree():
     text = str(
         stim.Circuit.generated(
